@@ -1,35 +1,28 @@
 """Rare-event simulation in PyTorch."""
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that `torchrare --help` does not wait for torch.
-_EXPORTS = {
-    "errors": ["TorchrareError", "TorchrareWarning"],
-    "estimates": ["Estimate"],
-    "paths": ["Paths"],
-    "problems": ["Dynamics", "FinalTime", "Transition"],
-    "sets": ["ball", "half_space", "interval"],
-    "dynamics": ["Diffusion", "MarkovChain", "Overdamped", "Underdamped"],
-}
-_SUBPACKAGES = ["exact", "molecules", "report", "static", "systems"]
-_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
-
-__all__ = sorted(_MODULE_OF)
+_SUBPACKAGES = ("committor", "exact", "molecules", "report", "static", "systems")
 
 if TYPE_CHECKING:
-    from .dynamics import Diffusion as Diffusion
+    from ._api import *  # noqa: F403
 
 
 def __getattr__(name: str) -> Any:
+    """Load names on first use, so that `torchrare --help` does not wait for torch."""
     if name in _SUBPACKAGES:
         return import_module(f".{name}", __name__)
-    if name in _MODULE_OF:
-        return getattr(import_module(f".{_MODULE_OF[name]}", __name__), name)
+    # `from . import module` asks here first, and must not load the layers below that module.
+    if name == "__all__" or not (name.startswith("_") or find_spec(f".{name}", __name__)):
+        api = import_module("._api", __name__)
+        if name == "__all__" or name in api.__all__:
+            return getattr(api, name)
     raise AttributeError(f"module 'torchrare' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, *_SUBPACKAGES, "__version__"])
+    return sorted([*__getattr__("__all__"), *_SUBPACKAGES, "__version__"])

@@ -1,0 +1,25 @@
+"""What the benchmarks share."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Row:
+    """One comparison, with the product and its peer measured in the same run.
+
+    `ratio` is above 1 when torchrare is ahead, unless `at_most` makes the target a ceiling.
+    """
+
+    work: str
+    product: str
+    peer: str
+    ratio: float
+    target: float | None = None
+    at_most: bool = False
+
+    @property
+    def verdict(self) -> str:
+        if self.target is None:
+            return ""
+        met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
+        return f"{'≤' if self.at_most else '≥'} {self.target:g}: {'met' if met else 'MISSED'}"

@@ -1,0 +1,25 @@
+"""The public names of the top level. With the subpackages' `__all__`, they are the whole API."""
+
+from .dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
+from .errors import TorchrareError, TorchrareWarning
+from .estimates import Estimate
+from .paths import Paths
+from .problems import Dynamics, FinalTime, Transition
+from .sets import ball, half_space, interval
+
+__all__ = [
+    "Diffusion",
+    "Dynamics",
+    "Estimate",
+    "FinalTime",
+    "MarkovChain",
+    "Overdamped",
+    "Paths",
+    "TorchrareError",
+    "TorchrareWarning",
+    "Transition",
+    "Underdamped",
+    "ball",
+    "half_space",
+    "interval",
+]

@@ -1,0 +1,40 @@
+"""Forces of a user's potential."""
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..errors import TorchrareError
+from ..problems import StateFunction
+
+
+def check_potential(potential: StateFunction | None, force: StateFunction | None) -> None:
+    """A dynamics needs a potential, a force, or both."""
+    if force is not None:
+        check.function("force", force)
+    if force is None or potential is not None:
+        check.function("potential", potential)
+
+
+def force_at(q: Tensor, potential: StateFunction | None, force: StateFunction | None) -> Tensor:
+    """The user's own force if there is one, or else minus the gradient of the potential."""
+    if force is not None:
+        return check.shaped("force", force(q), q.shape, "one force per position")
+    assert potential is not None
+    return -gradient(potential, q, "potential")
+
+
+def gradient(fn: StateFunction, x: Tensor, name: str) -> Tensor:
+    """The gradient of `fn` at each of the states `x`. No graph links it to `x`."""
+    if torch.compiler.is_compiling():  # The compiler follows torch.func, but not autograd.grad.
+        return torch.func.grad(lambda y: fn(y).sum())(x.detach())
+    with torch.enable_grad():
+        y = x.detach().requires_grad_()
+        values = check.per_state(name, fn(y), x)
+        if not values.requires_grad:
+            raise TorchrareError(
+                f"Autograd cannot differentiate {name}: its value is not linked to its input. "
+                "Write it with torch operations, without .detach(), .item() or NumPy (a flat "
+                "one is 0 * x.sum(1)), or give the force yourself with force=."
+            )
+        return torch.autograd.grad(values.sum(), y, materialize_grads=True)[0]

@@ -1,0 +1,37 @@
+"""Overdamped Langevin dynamics by the Euler-Maruyama scheme."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, field
+
+from torch import Tensor
+
+from .. import _checks as check
+from ..problems import Dynamics, StateFunction
+from .forces import check_potential, force_at
+
+
+@dataclass(frozen=True, eq=False)
+class Overdamped(Dynamics):
+    """X' = X - grad V(X) dt + sqrt(2 dt / beta) G. Weak order 1.
+
+    Args:
+        potential: V, a function or `nn.Module` from (n, *shape) to (n,).
+        beta: The inverse temperature.
+        dt: The time step.
+        force: -grad V, from (n, *shape) to (n, *shape). By default it comes from autograd.
+    """
+
+    potential: StateFunction | None
+    beta: float
+    dt: float = field()  # Required, although the base class has a default.
+    _: KW_ONLY
+    force: StateFunction | None = None
+
+    def __post_init__(self) -> None:
+        check_potential(self.potential, self.force)
+        for name in ("beta", "dt"):
+            object.__setattr__(self, name, check.positive(name, getattr(self, name)))
+
+    def step(self, state: Tensor, noise: Tensor) -> Tensor:
+        force = force_at(state, self.potential, self.force)
+        return state + self.dt * force + math.sqrt(2 * self.dt / self.beta) * noise

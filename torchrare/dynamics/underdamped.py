@@ -1,0 +1,73 @@
+"""Langevin dynamics with momenta, by the BAOAB splitting of Leimkuhler and Matthews."""
+
+import math
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..errors import TorchrareError
+from ..problems import Dynamics, StateFunction
+from .forces import check_potential, force_at
+
+
+@dataclass(frozen=True, eq=False)
+class Underdamped(Dynamics):
+    """dq = p/m dt, dp = -grad V(q) dt - friction p dt + sqrt(2 friction m / beta) dW.
+
+    A state has shape (2, *shape): `state[:, 0]` is q and `state[:, 1]` is p. Weak order 2.
+
+    Args:
+        potential: V, a function or `nn.Module` from positions, (n, *shape), to (n,).
+        beta: The inverse temperature.
+        dt: The time step.
+        friction: The collision rate, per unit time.
+        mass: One number, or an array that broadcasts against one position.
+        force: -grad V, from (n, *shape) to (n, *shape). By default it comes from autograd.
+    """
+
+    potential: StateFunction | None
+    beta: float
+    dt: float = field()  # Required, although the base class has a default.
+    friction: float
+    mass: Any = 1.0
+    _: KW_ONLY
+    force: StateFunction | None = None
+
+    def __post_init__(self) -> None:
+        check_potential(self.potential, self.force)
+        for name in ("beta", "dt", "friction"):
+            object.__setattr__(self, name, check.positive(name, getattr(self, name)))
+        mass = check.numbers_tensor("mass", self.mass)
+        if (mass <= 0).any():
+            raise TorchrareError(f"mass must be positive, but it is {self.mass!r}.")
+        object.__setattr__(self, "mass", mass if mass.dim() else mass.item())
+
+    def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
+        if state_shape[:1] != (2,):
+            raise TorchrareError(
+                f"An underdamped state stacks q and p, with shape (2, ...), but the start has "
+                f"shape {state_shape}. Give start=[q, p], such as [[-0.9], [0.0]]."
+            )
+        position, mass = state_shape[1:], tuple(getattr(self.mass, "shape", ()))
+        pairs = zip(reversed(mass), reversed(position), strict=False)
+        if len(mass) > len(position) or any(m not in (1, size) for m, size in pairs):
+            raise TorchrareError(
+                f"mass has shape {mass}, which does not broadcast against a position of shape "
+                f"{position}. For one mass per particle, give it shape (particles, 1)."
+            )
+        return position
+
+    def step(self, state: Tensor, noise: Tensor) -> Tensor:
+        q, p = state[:, 0], state[:, 1]
+        mass = self.mass.to(state) if isinstance(self.mass, Tensor) else self.mass
+        half, decay = self.dt / 2, math.exp(-self.friction * self.dt)
+        spread = (-math.expm1(-2 * self.friction * self.dt) * mass / self.beta) ** 0.5
+        p = p + half * force_at(q, self.potential, self.force)
+        q = q + half / mass * p
+        p = decay * p + spread * noise
+        q = q + half / mass * p
+        p = p + half * force_at(q, self.potential, self.force)
+        return torch.stack([q, p], 1)

@@ -1,0 +1,120 @@
+"""What is asked: a dynamics, where it starts, and the event whose probability is wanted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _checks as check
+from .errors import TorchrareError
+
+StateFunction = Callable[[Tensor], Tensor]
+
+
+class Dynamics(ABC):
+    """A Markov chain written as a pure function of a batch of states and standard normal noise.
+
+    Attributes:
+        dt: The time that one step lasts.
+        black_box: True when a step is costly and is not torch code. It is then never traced,
+            differentiated, or applied to a replica that has stopped.
+    """
+
+    dt: float = 1.0
+    black_box: bool = False
+
+    @abstractmethod
+    def step(self, state: Tensor, noise: Tensor) -> Tensor:
+        """Return the next states, (n, *shape), leaving `state` unchanged."""
+
+    def step_at(self, state: Tensor, noise: Tensor, index: Tensor) -> Tensor:
+        """As `step`, given the (n,) int64 number of steps taken so far. For time dependence."""
+        return self.step(state, noise)
+
+    def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the noise that one state consumes in one step."""
+        return state_shape
+
+
+@dataclass(frozen=True, eq=False)
+class Transition:
+    """The event that the chain enters B before A.
+
+    The start is the state at time 0 and is tested like any other: a start in A is a miss, and a
+    start in B is a hit.
+
+    Args:
+        dynamics: The chain.
+        start: One state, or a sampler of states. A floating tensor sets the dtype; lists and
+            arrays take torch's default. A sampler is a `torch.distributions` law, or a function
+            `sampler(n)` or `sampler(n, generator)` that returns (n, *shape).
+        in_a, in_b: Functions from states, (n, *shape), to booleans, (n,).
+        horizon: If given, B must also be entered within this many steps, and `in_a` may be None.
+    """
+
+    dynamics: Dynamics
+    start: Any
+    in_a: StateFunction | None = None
+    in_b: StateFunction = None  # type: ignore[assignment]  # Required; checked below.
+    _: KW_ONLY
+    horizon: int | None = None
+
+    def __post_init__(self) -> None:
+        _normalise(self)
+        check.function("in_b", self.in_b)
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", check.count("horizon", self.horizon))
+        if self.in_a is not None or self.horizon is None:
+            check.function("in_a", self.in_a)
+
+
+@dataclass(frozen=True, eq=False)
+class FinalTime:
+    """The event score(X_M) >= above, after M = `steps` steps.
+
+    Args:
+        dynamics: The chain.
+        start: One state or a sampler, as for `Transition`.
+        steps: The number of steps.
+        score: A function from states, (n, *shape), to numbers, (n,).
+        above: The threshold.
+    """
+
+    dynamics: Dynamics
+    start: Any
+    steps: int
+    score: StateFunction
+    above: float
+
+    def __post_init__(self) -> None:
+        _normalise(self)
+        check.function("score", self.score)
+        object.__setattr__(self, "steps", check.count("steps", self.steps))
+        object.__setattr__(self, "above", check.real("above", self.above))
+
+
+def as_states(name: str, value: Any) -> Tensor:
+    """Convert a user's state or states to float32 or float64, by the rule in `Transition`."""
+    states = check.numbers_tensor(name, value)
+    if not (isinstance(value, Tensor) and value.is_floating_point()):
+        return states.to(torch.get_default_dtype())
+    if states.dtype not in (torch.float32, torch.float64):
+        raise TorchrareError(f"{name} is {states.dtype}. Use torch.float32 or torch.float64.")
+    return states
+
+
+def _normalise(problem: Transition | FinalTime) -> None:
+    if not isinstance(problem.dynamics, Dynamics):
+        raise TorchrareError(
+            f"dynamics is a {type(problem.dynamics).__name__}. Wrap a potential in Overdamped or "
+            "Underdamped, a drift in Diffusion, or a step function in MarkovChain."
+        )
+    if callable(problem.start) or isinstance(problem.start, torch.distributions.Distribution):
+        return
+    start = as_states("start", problem.start)
+    if start.numel() == 0:
+        raise TorchrareError("start is empty. Give one state, such as [-0.9, 0.0].")
+    object.__setattr__(problem, "start", start)
