@@ -1,0 +1,12 @@
+"""Compile batched PyTorch code to a native function with one replica in each SIMD lane.
+
+`tracer` runs the code and records a scalar `graph` for one replica, with the rules in `lowerings`.
+`vectormath` expands its transcendental functions, `schedule` orders it, `emitter` and
+`instructions` write LLVM IR, and `jit` turns that into the machine code of a `kernel`.
+"""
+
+from torchrare.engine.compiler.graph import Graph, Unfusable
+from torchrare.engine.compiler.kernel import Kernel, compile_graph
+from torchrare.engine.compiler.tracer import trace
+
+__all__ = ["Graph", "Kernel", "Unfusable", "compile_graph", "trace"]

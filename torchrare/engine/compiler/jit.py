@@ -1,0 +1,122 @@
+"""Turn LLVM IR into machine code for the host, through llvmlite.
+
+`TORCHRARE_CPU=name[,+feature,-feature]` (for example `x86-64-v3`) replaces the detected processor.
+"""
+
+import functools
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import llvmlite.binding as llvm
+
+
+@dataclass(frozen=True)
+class Processor:
+    """What code is generated for, in LLVM's terms."""
+
+    triple: str
+    name: str
+    features: str = ""
+
+    def machine(self) -> llvm.TargetMachine:
+        """A new target machine. None is shared, because a JIT engine takes ownership of its own."""
+        _initialise()
+        # The JIT's default code model spends an instruction on the address of every constant.
+        compact = self.triple.startswith("x86_64") and "linux" in self.triple
+        return llvm.Target.from_triple(self.triple).create_target_machine(
+            cpu=self.name,
+            features=self.features,
+            opt=2,
+            reloc="pic" if compact else "default",
+            codemodel="small" if compact else "jitdefault",
+            jit=True,
+        )
+
+    @property
+    def vector_bytes(self) -> int:
+        """The width of a SIMD register."""
+        return _vector_bytes(self)
+
+    @property
+    def vector_registers(self) -> int:
+        return 16 if self.triple.startswith("x86") and self.vector_bytes < 64 else 32
+
+
+class NativeCode:
+    """Loaded machine code. Its addresses are valid for as long as this object lives."""
+
+    def __init__(self, module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
+        # llvmlite's memory manager keeps code and constants within reach of each other.
+        self._engine = llvm.create_mcjit_compiler(module, machine, use_lmm=True)
+        self._engine.finalize_object()
+
+    def address(self, name: str) -> int:
+        """The address of the function `name`."""
+        address = self._engine.get_function_address(name)
+        if not address:
+            raise KeyError(f"the module defines no function {name!r}")
+        return address
+
+
+def host_processor() -> Processor:
+    """The processor that this process runs on, or the one that TORCHRARE_CPU names."""
+    name, _, features = os.environ.get("TORCHRARE_CPU", "").partition(",")
+    return Processor(llvm.get_process_triple(), name, features) if name else _detect()
+
+
+def host_machine() -> llvm.TargetMachine:
+    """A new target machine for the host."""
+    return host_processor().machine()
+
+
+def load(module: Any, *, optimise: bool = True) -> NativeCode:
+    """Compile `module`, an `llvmlite.ir.Module` or IR text, for the host."""
+    machine = host_machine()
+    return NativeCode(_prepare(module, machine, optimise), machine)
+
+
+def assembly(module: Any, processor: Processor | None = None, *, optimise: bool = True) -> str:
+    """The assembly text of `module` for any processor, by default the host."""
+    machine = (processor or host_processor()).machine()
+    return machine.emit_assembly(_prepare(module, machine, optimise))
+
+
+def _prepare(module: Any, machine: llvm.TargetMachine, optimise: bool) -> llvm.ModuleRef:
+    # A context of its own, since LLVM frees constants only with their context.
+    parsed = llvm.parse_assembly(str(module), llvm.create_context())
+    parsed.triple = machine.triple
+    parsed.data_layout = str(machine.target_data)
+    parsed.verify()
+    if optimise:
+        passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(2))
+        passes.getModulePassManager().run(parsed, passes)
+    return parsed
+
+
+@functools.cache
+def _initialise() -> None:
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+
+
+@functools.cache
+def _detect() -> Processor:
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # Some platforms do not list them; the name then implies them.
+        features = ""
+    return Processor(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+@functools.cache
+def _vector_bytes(processor: Processor) -> int:
+    # A processor's name implies features that llvmlite cannot list, so see what LLVM does.
+    probe = """define void @probe(ptr %p) {
+      %x = load <16 x float>, ptr %p
+      %y = fmul <16 x float> %x, %x
+      store <16 x float> %y, ptr %p
+      ret void
+    }"""
+    text = assembly(probe, processor, optimise=False)
+    return 64 if "zmm" in text else 32 if "ymm" in text else 16

@@ -1,0 +1,6 @@
+"""How each ATen operator becomes scalar operations. Importing a module registers its rules."""
+
+from torchrare.engine.compiler.lowerings import indexing, linalg, pointwise, reductions
+from torchrare.engine.compiler.lowerings.registry import LOWERINGS, Lowering
+
+__all__ = ["LOWERINGS", "Lowering", "indexing", "linalg", "pointwise", "reductions"]
