@@ -3,6 +3,9 @@
 from .dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
 from .errors import TorchrareError, TorchrareWarning
 from .estimates import Estimate
+from .methods.ams import ams
+from .methods.monte_carlo import monte_carlo
+from .methods.reactive import PathSum
 from .paths import Paths
 from .problems import Dynamics, FinalTime, Transition
 from .sets import ball, half_space, interval
@@ -14,12 +17,15 @@ __all__ = [
     "FinalTime",
     "MarkovChain",
     "Overdamped",
+    "PathSum",
     "Paths",
     "TorchrareError",
     "TorchrareWarning",
     "Transition",
     "Underdamped",
+    "ams",
     "ball",
     "half_space",
     "interval",
+    "monte_carlo",
 ]

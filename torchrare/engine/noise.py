@@ -11,17 +11,17 @@ import math
 import torch
 from torch import Tensor
 
-_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_KEY_PARITY = 0x1BD11BDA
+ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+KEY_PARITY = 0x1BD11BDA
 ROUNDS = 13  # The fewest at which Threefry-2x32 passes BigCrush (Salmon et al., 2011).
 
 
 def threefry(key: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Encrypt the counter (`first`, `second`) under `key`, of shape (..., 2). All are int32."""
-    words = (key[..., 0], key[..., 1], key[..., 0] ^ key[..., 1] ^ _KEY_PARITY)
+    words = (key[..., 0], key[..., 1], key[..., 0] ^ key[..., 1] ^ KEY_PARITY)
     a, b = first + words[0], second + words[1]
     for round_ in range(ROUNDS):
-        bits = _ROTATIONS[round_ % 8]
+        bits = ROTATIONS[round_ % 8]
         a = a + b
         # The mask turns the arithmetic shift of a signed integer into a logical one.
         b = ((b << bits) | ((b >> (32 - bits)) & ((1 << bits) - 1))) ^ a
@@ -50,3 +50,27 @@ def _open_unit(word: Tensor, dtype: torch.dtype) -> Tensor:
     """Map 32 bits into (0, 1], keeping every bit near 0, where the normal's tail comes from."""
     value = (word.to(dtype) + 0.5) * 2.0**-32
     return torch.where(word < 0, value + 1, value)
+
+
+def derive_seed(seed: int, *labels: object) -> int:
+    """A 63-bit seed for one purpose, independent of `seed` itself and of other labels."""
+    digest = hashlib.blake2b(repr((seed, *labels)).encode(), digest_size=8).digest()
+    return int.from_bytes(digest, "little") >> 1
+
+
+def run_keys(seed: int, runs: range, device: torch.device) -> Tensor:
+    """The keys of some runs of a seed, (len(runs), 2)."""
+    whole = torch.tensor(derive_seed(seed), device=device)
+    root = torch.stack([whole.int(), (whole >> 32).int()])
+    return child_keys(root, torch.arange(runs.start, runs.stop, device=device))
+
+
+def child_keys(key: Tensor, index: Tensor) -> Tensor:
+    """The keys, (..., 2), of the children with the int64 numbers `index`."""
+    return torch.stack(threefry(key, index.int(), (index >> 32).int()), -1)
+
+
+def uniform(key: Tensor) -> Tensor:
+    """Read keys, (..., 2), which are random bits themselves, as float64 numbers in [0, 1)."""
+    bits = (key[..., 0].long() & 0xFFFFFFFF) << 21 | (key[..., 1].long() & 0x1FFFFF)
+    return bits.double() * 2.0**-53

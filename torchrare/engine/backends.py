@@ -1,0 +1,69 @@
+"""Chooses a back end."""
+
+from typing import Any
+
+import torch
+
+from .. import _checks as check
+from ..errors import TorchrareError
+from .base import Engine
+from .probe import PROBE_ROWS, probe
+from .process import Process
+from .starts import draw_starts
+from .tensor import TensorEngine
+
+BACKENDS = ("auto", "fused", "tensor")
+
+
+def open_engine(
+    process: Process,
+    start: Any,
+    *,
+    backend: str = "auto",
+    device: Any = None,
+    compile: bool = False,
+) -> Engine:
+    """Check `process` on a few draws of `start`, and return an engine for it.
+
+    `device` defaults to where the start is. The engine sees the values that the user's functions
+    capture as they are now: open a new one after changing them.
+    """
+    check.choice("backend", backend, BACKENDS)
+    place = check.device(getattr(start, "device", None) if device is None else device)
+    starts = draw_starts(start, PROBE_ROWS, 0, range(1), place).contiguous()
+    # A function that draws its own numbers must not move the global generator by being tried.
+    with torch.random.fork_rng(devices=[]):
+        warnings = probe(process, starts)
+        engine = _fused(process, starts, backend, warnings) or TensorEngine(
+            process, starts, compile
+        )
+    engine.warnings += warnings
+    return engine
+
+
+def _fused(process: Process, starts: torch.Tensor, backend: str, notes: list[str]) -> Engine | None:
+    if backend == "tensor":
+        return None
+    if starts.device.type != "cpu" or process.dynamics.black_box:
+        if backend == "auto":
+            return None
+        raise TorchrareError(
+            "The fused back end runs torch code on the CPU, not a black-box dynamics or another "
+            "device. Use backend='tensor'."
+        )
+    from .compiler import Unfusable
+    from .fused import FusedEngine
+
+    try:
+        return FusedEngine(process, starts)
+    except Unfusable as cause:
+        if backend == "fused":
+            raise TorchrareError(
+                f"The fused back end cannot run this problem because of {cause}. Rewrite that "
+                "part, or use backend='tensor'."
+            ) from cause
+        notes.append(
+            f"The slower tensor back end was used because of {cause}. The result is as valid; "
+            "pass backend='tensor' to silence this."
+        )
+        return None

@@ -1,0 +1,111 @@
+"""The operations that both back ends serve."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import memory, noise
+from .frames import Frames
+from .population import Population
+from .process import NEVER, Process
+from .replicas import Replicas
+
+
+class Engine(ABC):
+    """Advances replicas of one process. Results never depend on how the work is sliced.
+
+    Attributes:
+        name: "fused" or "tensor".
+        warnings: What the user should know of the choice of back end.
+        batch: How many replicas keep the back end busy.
+    """
+
+    name: str
+    batch: int
+
+    def __init__(self, process: Process, example: Tensor) -> None:
+        self.process = process
+        self.device, self.dtype, self.shape = example.device, example.dtype, example.shape[1:]
+        self.noise_shape = process.dynamics.noise_shape_for(tuple(self.shape))
+        self.replica_bytes = memory.row_bytes(example) + 8 * process.tallies + 40
+        self.warnings: list[str] = []
+
+    def spawn(self, states: Tensor, key: Tensor, run: Tensor, thin: int | None = None) -> Replicas:
+        """Replicas at step 0, with their paths stored at every `thin`-th step, if that is given."""
+        rows = torch.arange(len(states), dtype=torch.int32, device=self.device)
+        replicas = Replicas(
+            state=states.to(self.device, self.dtype, copy=True).contiguous(),
+            tally=rows.new_zeros((len(rows), self.process.tallies), dtype=torch.float64),
+            clock=torch.zeros_like(rows),
+            level=torch.full_like(rows, -math.inf, dtype=self.dtype),
+            status=torch.zeros_like(rows, dtype=torch.int8),
+            key=key.contiguous(),
+            run=run.int(),
+            origin=rows,
+            frame=torch.full_like(rows, -1),
+        )
+        if thin is not None:
+            replicas.frames, replicas.frame = Frames.of_starts(replicas.state, thin), rows.clone()
+        self.rejudge(replicas)
+        return replicas
+
+    def spawn_runs(
+        self, states: Tensor, run_key: Tensor, runs: range, thin: int | None = None
+    ) -> Replicas:
+        """`spawn` for equal runs, from (runs * size, *shape) states. Row i of a run is birth i."""
+        size = len(states) // len(runs)
+        key = noise.child_keys(run_key[:, None], torch.arange(size, device=self.device))
+        run = torch.arange(runs.start, runs.stop, device=self.device).repeat_interleave(size)
+        return self.spawn(states, key.reshape(-1, 2), run, thin)
+
+    def rejudge(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> None:
+        """Set each status from the present state, which wakes replicas under new limits."""
+        limits = self.limits(ceiling, until)
+        chunk = max(1, 2**20 // self.shape.numel())
+        for first in range(0, len(replicas), chunk):
+            rows = slice(first, first + chunk)
+            state = replicas.state[rows]
+            in_a, in_b = self.process.sets(state)
+            level, status = self.process.judge(state, in_a, in_b, replicas.clock[rows], *limits)
+            replicas.level[rows] = torch.maximum(replicas.level[rows], level)
+            replicas.status[rows] = status
+        replicas.raise_fault()
+
+    def limits(self, ceiling: float, until: int) -> tuple[Tensor, Tensor]:
+        """`ceiling` and `until` as `Process.judge` takes them."""
+        return (
+            torch.full((), ceiling, dtype=self.dtype, device=self.device),
+            torch.full((), until, dtype=torch.int32, device=self.device),
+        )
+
+    @abstractmethod
+    def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
+        """Step the running replicas for a moment, and return how many are still running.
+
+        A replica stops in A, in B, at a level of `ceiling` or more, or when its clock reaches
+        `until`. A call lasts a fraction of a second, so that the caller can report, save or be
+        interrupted. A faulty replica raises its error.
+        """
+
+    def complete(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> None:
+        """`advance` until every replica has stopped."""
+        while self.advance(replicas, ceiling, until):
+            pass
+
+    @abstractmethod
+    def new_maxima(self, replicas: Replicas) -> Any:
+        """An empty store of maxima for a `Population` of replicas that have not moved yet."""
+
+    @abstractmethod
+    def evolve(self, population: Population) -> bool:
+        """Advance for a moment, then make the AMS iterations that are decided. True when all end.
+
+        An iteration is decided once the `kill` lowest maxima, and their ties, belong to stopped
+        paths. With Z the highest of them, it kills every replica at or below Z, multiplies the
+        weight by the share that survives, and fills each freed row, in order, with a clone of a
+        uniformly drawn survivor at its first state strictly above Z. A run ends when Z is
+        infinite or nobody survives.
+        """

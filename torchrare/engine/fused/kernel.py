@@ -1,0 +1,92 @@
+"""Compiles one step of a process, and checks the machine code against eager torch."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import noise
+from ..compiler import Kernel, Unfusable, compile_graph, trace
+from ..probe import probe_inputs
+from ..process import NEVER, Process
+
+# The kernel's inputs. The first `CARRIED` are overwritten by its first outputs.
+INPUTS = ("state", "tally", "clock", "level", "key", "ceiling", "until")
+OUTPUTS = ("state", "tally", "clock", "level", "status", "is_maximum")
+CARRIED = 4
+
+Transition = Callable[..., tuple[Tensor, ...]]
+
+
+def compile_step(process: Process, starts: Tensor) -> Kernel:
+    """The verified kernel of `process`. Raises `Unfusable`, with the cause, if there is none."""
+    noise_shape = process.dynamics.noise_shape_for(tuple(starts.shape[1:]))
+
+    def transition(*inputs: Tensor) -> tuple[Tensor, ...]:
+        state, tally, clock, best, key, ceiling, until = inputs
+        draws = noise.normal(key, clock, noise_shape, state.dtype)
+        state, tally = process.step(state, tally, draws, clock)
+        clock = clock + 1
+        level, status = process.judge(state, *process.sets(state), clock, ceiling, until)
+        is_maximum = level > best
+        return state, tally, clock, torch.where(is_maximum, level, best), status, is_maximum
+
+    inputs = _inputs(process, starts)
+    kernel = compile_graph(trace(transition, *(x[:3].clone() for x in inputs)), carry=CARRIED)
+    moved = _verify(kernel, transition, inputs)
+
+    # Farther out, other branches of the user's code come into play.
+    reach = (moved - starts).nan_to_num(0, 0, 0).abs().amax(0)
+    scales = torch.tensor([1.0, 3.0, 10.0, 30.0], dtype=starts.dtype, device="cpu")
+    scales = scales.repeat_interleave(len(starts)).view((-1,) + (1,) * (starts.dim() - 1))
+    centres = torch.cat([starts] * 4)
+    far = centres + scales * reach * _jitter(centres)
+    try:
+        _verify(kernel, transition, _inputs(process, far))
+    except Unfusable:
+        raise
+    except Exception:
+        pass  # The user's code need not be defined on states that no path reaches.
+    return kernel
+
+
+def _inputs(process: Process, states: Tensor) -> tuple[Tensor, ...]:
+    tally, clock, key = probe_inputs(process, states)
+    ceiling = states.new_full(clock.shape, torch.inf)
+    return states, tally, clock, -ceiling, key, ceiling, torch.full_like(clock, NEVER)
+
+
+def _jitter(like: Tensor) -> Tensor:
+    key = noise.run_keys(1, range(len(like)), like.device)
+    return noise.normal(key, torch.zeros_like(key[:, 0]), tuple(like.shape[1:]), like.dtype)
+
+
+def _verify(kernel: Kernel, transition: Transition, inputs: tuple[Tensor, ...]) -> Tensor:
+    """Raise unless the kernel agrees with eager torch to rounding. Return the next states."""
+    state, *rest = inputs
+    rows, epsilon = len(state), torch.finfo(state.dtype).eps
+    expected, actual = transition(*inputs), kernel(*inputs)
+    # What a few roundings of the input do measures how ill-conditioned each row is.
+    nudge = 4 * epsilon * state.abs() * _jitter(state)
+    nudged = [transition(state + sign * nudge, *rest) for sign in (1, -1)]
+    for index, name in enumerate(OUTPUTS):
+        if not expected[index].numel():
+            continue
+        want, got, *near = (
+            outputs[index].double().reshape(rows, -1) for outputs in (expected, actual, *nudged)
+        )
+        wobble = sum((other - want).nan_to_num(0).abs() for other in near)
+        if name == "state":
+            scale = (want - state.reshape(rows, -1)).abs().amax(1, keepdim=True)
+        else:
+            scale = want.abs() + 0.01
+        tolerance = 2e-4 * scale + 64 * epsilon * want.abs() + 16 * wobble.amax(1, keepdim=True)
+        agrees = (got == want) | ((got - want).abs() <= tolerance.nan_to_num(posinf=0))
+        # Once a state overflows, the two need only agree that it did.
+        blown = [~outputs[0].reshape(rows, -1).isfinite().all(1) for outputs in (expected, actual)]
+        if not (agrees | (want.isnan() & got.isnan()) | (blown[0] & blown[1])[:, None]).all():
+            raise Unfusable(
+                f"a disagreement between the compiled {name} and eager torch on probe states "
+                "(does a function keep state, or compute outside torch?)"
+            )
+    return expected[0]

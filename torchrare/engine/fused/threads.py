@@ -1,0 +1,26 @@
+"""Runs a native routine on several threads at once."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+
+from torch import Tensor
+
+from .routine import Native
+
+
+def run_together(routine: Native, arguments: Sequence[dict[str, Tensor | int]]) -> list[int]:
+    """Call `routine` once for each set of arguments, the first on the calling thread."""
+    futures = [_pool(os.getpid()).submit(routine, own) for own in arguments[1:]]
+    try:
+        first = routine(arguments[0])
+    finally:
+        wait(futures)  # Even after Ctrl-C, their memory must outlive them.
+    return [first, *(future.result() for future in futures)]
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """One pool for each process, since threads do not survive a fork. It grows on demand."""
+    return ThreadPoolExecutor(max_workers=1024, thread_name_prefix="torchrare")

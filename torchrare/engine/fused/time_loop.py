@@ -1,0 +1,161 @@
+"""The native time loop: a replica in each SIMD lane, and a lane that finishes takes the next."""
+
+from dataclasses import dataclass
+from functools import cache
+
+from ..process import FIRST_FAULT, RUNNING
+from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
+from .rows import NONE, Layout, Place, Rows, copy
+
+# The int64 counters that threads share, each on a cache line of its own.
+NEXT_ROW, NODES_USED, FRAMES_USED, FAULT = 0, 8, 16, 24
+COUNTERS = 32
+CHUNK = 4  # A thread takes room in a store for this many times the lanes at once.
+BOOKKEEPING_BYTES = 12  # For each lane: its row, its last frame, and when its next one is due.
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """Byte offsets of the kernel's arguments in its frame, each laid out [element][lane]."""
+
+    count: int
+    state: int
+    tally: int
+    clock: int
+    level: int
+    key: int
+    status: int
+    is_maximum: int
+
+
+class _Allowance:
+    """A thread's share of a store: the entries from `next` up to `end`."""
+
+    def __init__(self, r: Routine, counter: int, capacity: str, lanes: int) -> None:
+        self.r, self.counter, self.lanes = r, counter, lanes
+        self.capacity = r.argument(capacity)
+        self.wanted = self.capacity > 0
+        self.next, self.end = r.variable(0), r.variable(0)
+
+    def exhausted(self) -> Value:
+        """Renew the share if one more round could overrun it. True if the store is full."""
+        r, chunk = self.r, CHUNK * 2 * self.lanes
+        with r.when(self.wanted & (self.end - self.next < 2 * self.lanes)):
+            first = r.array("counters", I64).fetch_add(self.counter, chunk)
+            self.next.set(r.where(first == self.end, self.next, first))
+            self.end.set(first + chunk)
+        return self.end > self.capacity
+
+    def take(self) -> Value:
+        taken = self.next.now()
+        self.next.set(taken + 1)
+        return taken
+
+
+class _TimeLoop:
+    def __init__(self, layout: Layout, lanes: Lanes) -> None:
+        self.r = r = Routine()
+        self.layout, self.lanes, self.rows = layout, lanes, Rows(r, layout)
+        self.frame, self.counters = r.argument("lane_frame"), r.array("counters", I64)
+        book = r.argument("bookkeeping")
+        self.row_of, self.due = Array(book, I32), Array(book + 8 * lanes.count, I32)
+        self.nodes = _Allowance(r, NODES_USED, "node_capacity", lanes.count)
+        self.frames = _Allowance(r, FRAMES_USED, "frame_capacity", lanes.count)
+        self.busy = r.variable(0)  # One bit for each lane.
+        self.cursor, self.chunk_end = r.variable(0), r.variable(0)
+
+    def lane(self, index: Value) -> Place:
+        layout, lanes, frame = self.layout, self.lanes, self.frame
+        real = frame + index * layout.real_bytes
+        return Place(
+            state=Array(real + lanes.state, layout.real, lanes.count * layout.real_bytes),
+            tally=Array(frame + index * 8 + lanes.tally, F64, lanes.count * 8),
+            clock=Array(frame + index * 4 + lanes.clock, I32),
+            level=Array(real + lanes.level, layout.real),
+            frame=Array(self.r.argument("bookkeeping") + (index + lanes.count) * 4, I32),
+        )
+
+    def emit(self) -> Native:
+        r, lanes = self.r, self.lanes
+        rounds, patience = r.variable(0), r.variable(r.argument("patience"))
+        status = Array(self.frame + lanes.status, I32)
+        with r.loop() as leave_if:
+            leave_if(rounds >= r.argument("budget"))
+            leave_if(self.nodes.exhausted() | self.frames.exhausted())
+            self.fill_idle_lanes()
+            # With most lanes idle, the caller may well have new replicas to offer.
+            sparse = r.intrinsic("llvm.ctpop.i64", self.busy) * 2 <= lanes.count
+            patience.set(patience - sparse.integer())
+            leave_if((self.busy == 0) | (patience < 0))
+
+            r.call(r.argument("kernel"), self.frame, r.argument("kernel_data"))
+            rounds.set(rounds + 1)
+            with r.when(self.frames.wanted):
+                clock = Array(self.frame + lanes.clock, I32)
+                for lane in r.bits(clock.mask(lanes.count, "==", self.due) & self.busy):
+                    self.store_frame(lane)
+            with r.when(self.nodes.wanted):
+                is_maximum = Array(self.frame + lanes.is_maximum, I8)
+                for lane in r.bits(is_maximum.mask(lanes.count, "!=", 0) & self.busy):
+                    self.rows.append(self.row_of[lane], self.nodes.take(), self.lane(lane))
+            stopped = status.mask(lanes.count, "!=", RUNNING) & self.busy
+            for lane in r.bits(stopped):
+                self.unload(lane)
+                self.rows.status[self.row_of[lane]] = status[lane]
+                with r.when(status[lane] >= FIRST_FAULT):
+                    self.counters[FAULT] = 1
+            self.busy.set(self.busy ^ stopped)
+        for lane in r.bits(self.busy):
+            self.unload(lane)
+        return r.compile(rounds)
+
+    def fill_idle_lanes(self) -> None:
+        r, total, chunk = self.r, self.r.argument("rows"), self.r.argument("chunk")
+        every_lane = -1 if self.lanes.count == 64 else (1 << self.lanes.count) - 1
+        with r.loop() as leave_if:
+            leave_if((self.busy == every_lane) | (self.cursor >= total))
+            with r.when(self.cursor == self.chunk_end):
+                self.cursor.set(self.counters.fetch_add(NEXT_ROW, chunk))
+                self.chunk_end.set(self.cursor + chunk)
+            end = r.minimum(self.chunk_end, total)
+            with r.loop() as found_if:
+                found_if(self.cursor >= end)
+                row = self.cursor.now()
+                self.cursor.set(row + 1)
+                with r.when(self.rows.status[row] == RUNNING):
+                    self.load(r.lowest_bit(~self.busy), row)
+                    self.busy.set(self.busy | (self.busy + 1))
+                    found_if(self.busy == every_lane)
+
+    def load(self, lane: Value, row: Value) -> None:
+        r, rows = self.r, self.rows
+        copy(r, self.layout, rows.row(row), self.lane(lane))
+        key = Array(self.frame + lane * 4 + self.lanes.key, I32, self.lanes.count * 4)
+        key[0], key[1] = rows.key[row * 2], rows.key[row * 2 + 1]
+        self.row_of[lane] = row
+        with r.when(self.frames.wanted):
+            self.due[lane] = (rows.clock[row] // r.argument("thin") + 1) * r.argument("thin")
+        with r.when(self.nodes.wanted), r.when(rows.head[row] == NONE):
+            rows.append(row, self.nodes.take(), rows.row(row))
+
+    def unload(self, lane: Value) -> None:
+        copy(self.r, self.layout, self.lane(lane), self.rows.row(self.row_of[lane]))
+
+    def store_frame(self, lane: Value) -> None:
+        r, layout, place, index = self.r, self.layout, self.lane(lane), self.frames.take()
+        states = r.array("frame_state", layout.real)
+        for i in r.range(layout.width):
+            states[index * layout.width + i] = place.state[i]
+        r.array("frame_previous", I32)[index] = place.frame[0]
+        place.frame[0] = index
+        self.due[lane] = self.due[lane] + r.argument("thin")
+
+
+@cache
+def time_loop(layout: Layout, lanes: Lanes) -> Native:
+    """One thread's part of `Engine.advance`. It returns how many times it called the kernel.
+
+    It ends when no row is left, after `budget` calls, after `patience` calls with most lanes
+    idle, or when a store is full. Replicas that are still running go back to their rows.
+    """
+    return _TimeLoop(layout, lanes).emit()

@@ -1,0 +1,49 @@
+"""How much memory there is, so that a job that cannot fit fails before it starts."""
+
+import os
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..errors import TorchrareError
+
+
+def available(device: torch.device) -> float:
+    """The bytes that can still be allocated on `device`; infinite if that cannot be known."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    try:
+        line = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2]
+        free = int(line.split()[0]) * 1024
+    except (OSError, IndexError):
+        try:
+            return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        except (AttributeError, OSError, ValueError):
+            return float("inf")
+    try:  # A container's limit.
+        return min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return free
+
+
+def require(size: float, device: torch.device, what: str, remedy: str) -> None:
+    """Refuse to allocate `size` bytes for `what` if they are not there."""
+    if size > 2**26 and size > (free := available(device)):
+        raise TorchrareError(
+            f"{what} would need {size / 1e9:,.1f} GB of memory on {device}, but "
+            f"{free / 1e9:,.1f} GB is free. {remedy}"
+        )
+
+
+def row_bytes(column: Tensor) -> int:
+    """The size of one row of `column`."""
+    return column.shape[1:].numel() * column.element_size()
+
+
+def resized(column: Tensor, rows: int, used: int) -> Tensor:
+    """A new column of `rows` rows that begins with the first `used` of `column`."""
+    larger = column.new_empty((rows, *column.shape[1:]))
+    larger[:used] = column[:used]
+    return larger

@@ -1,0 +1,84 @@
+"""Tries the user's functions once, on a few states, so that mistakes surface at once."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from ..errors import TorchrareError
+from . import noise
+from .process import Process
+
+PROBE_ROWS = 13  # Unlikely to equal a dimension, which would hide a wrong axis.
+
+
+@contextmanager
+def blaming(name: str, states: Tensor) -> Iterator[None]:
+    """Turn an exception in the user's function `name` into an error that says what it was given."""
+    try:
+        yield
+    except (TorchrareError, MemoryError, torch.OutOfMemoryError):
+        raise
+    except Exception as error:
+        raise TorchrareError(
+            f"{name} raised {type(error).__name__}: {error}\nIt was given a batch of states of "
+            f"shape {tuple(states.shape)}, {states.dtype}, on {states.device}. The first axis is "
+            "the batch; tensors and modules that it uses need that dtype and device."
+        ) from error
+
+
+def probe_inputs(process: Process, states: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """A tally, a clock and a key for each of `states`."""
+    rows, device = len(states), states.device
+    tally = torch.zeros((rows, process.tallies), dtype=torch.float64, device=device)
+    clock = torch.zeros(rows, dtype=torch.int32, device=device)
+    return tally, clock, noise.run_keys(0, range(rows), device)
+
+
+def probe(process: Process, starts: Tensor) -> list[str]:
+    """Raise if a function has the wrong shape or type, or mixes replicas. Return warnings."""
+    noise_shape = process.dynamics.noise_shape_for(tuple(starts.shape[1:]))
+    tally, clock, key = probe_inputs(process, starts)
+    draws = noise.normal(key, clock, noise_shape, starts.dtype)
+    states, warnings = starts.clone(), []
+
+    def step(x: Tensor) -> Tensor:
+        return process.step(x, tally[: len(x)], draws[: len(x)], clock[: len(x)])[0]
+
+    if not process.dynamics.black_box:
+        with blaming("The dynamics", starts):
+            moved = step(states)
+            if not torch.equal(states, starts):
+                raise TorchrareError("The dynamics changed its input in place. Work on a copy.")
+            states = moved if torch.isfinite(moved).all() else states
+            warnings += _independence("The dynamics", step, states)
+    functions: dict[str, Callable[[Tensor], Tensor]] = {
+        "in_a or in_b": lambda x: torch.stack(process.sets(x), 1),
+        "xi": lambda x: process.importance(x, clock[: len(x)]),
+    }
+    for name, function in functions.items():
+        with blaming(name, states):
+            warnings += _independence(name, function, states)
+    return warnings
+
+
+def _independence(name: str, function: Callable[[Tensor], Tensor], states: Tensor) -> list[str]:
+    given = states.clone()
+    whole = function(given).double()
+    if not torch.equal(given, states):
+        raise TorchrareError(f"{name} changed its input in place. Work on a copy.")
+    if not torch.allclose(whole, function(given).double(), rtol=1e-4, atol=1e-7, equal_nan=True):
+        return [
+            f"{name} draws random numbers of its own, so the seed does not fix the result. "
+            "Use the noise argument of the step, and put networks in eval() mode."
+        ]
+    part = function(given[:3]).double()
+    tolerance = 1e-4 * float(whole.nan_to_num(0, 0, 0).abs().max()) + 1e-5
+    if not torch.allclose(whole[:3], part, rtol=0, atol=tolerance, equal_nan=True):
+        raise TorchrareError(
+            f"{name} mixes the replicas: its value for one state depends on the rest of the "
+            "batch. Reduce over the other axes only, as in x.sum(1), and put networks in "
+            "eval() mode."
+        )
+    return []

@@ -1,0 +1,80 @@
+"""A block of steps for a batch of replicas, with no host synchronisation."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import noise
+from ..process import RUNNING, Process
+
+
+class Block(NamedTuple):
+    """What each replica did at each step. Tensors are (steps, replicas, ...), except `last`."""
+
+    state: Tensor
+    tally: Tensor
+    clock: Tensor
+    level: Tensor  # The running maximum.
+    status: Tensor
+    taken: Tensor  # False after the replica has stopped.
+    is_maximum: Tensor
+    last: Tensor  # The last step that each replica took.
+
+
+class Stepper:
+    """Runs blocks of a process, eagerly or under `torch.compile`."""
+
+    def __init__(self, process: Process, noise_shape: tuple[int, ...], compile: bool) -> None:
+        self.process, self.noise_shape = process, noise_shape
+        wrap: Callable[[Any], Any] = _compiled if compile else lambda function: function
+        self.normal, self.step = wrap(noise.normal), wrap(self._step)
+        self.judge = wrap(self._judge)
+
+    def run(
+        self,
+        rows: tuple[Tensor, ...],
+        steps: int,
+        limits: tuple[Tensor, Tensor],
+        last_index: int,
+    ) -> Block:
+        """Take `steps` steps from `rows`, which is (state, tally, clock, level, key).
+
+        No step has an index above `last_index`.
+        """
+        state, tally, clock, level, key = rows
+        before = clock + torch.arange(steps, dtype=torch.int32, device=clock.device)[:, None]
+        index = before.clamp(max=last_index)
+        draws = self.normal(key, before, self.noise_shape, state.dtype)
+        history = []
+        for now in range(steps):
+            state, tally, *outcome = self.step(state, tally, draws[now], index[now])
+            history.append(outcome)
+        states, tallies, in_a, in_b = (torch.stack(column) for column in zip(*history, strict=True))
+        levels, status = self.judge(states, in_a, in_b, index + 1, *limits)
+
+        stopped = status != RUNNING
+        taken = stopped.cumsum(0, dtype=torch.int32) == stopped
+        best = torch.cat([level[None], levels]).cummax(0).values
+        is_maximum = (levels > best[:-1]) & taken
+        return Block(
+            states, tallies, before + 1, best[1:], status, taken, is_maximum, taken.sum(0) - 1
+        )
+
+    def _step(self, state: Tensor, tally: Tensor, draws: Tensor, index: Tensor) -> list[Tensor]:
+        moved, tally = self.process.step(state, tally, draws, index)
+        in_a, in_b = self.process.sets(moved)
+        # A replica that has stopped idles outside the sets, where the step is known to be defined.
+        stop = (in_a | in_b).view((-1,) + (1,) * (state.dim() - 1))
+        return [torch.where(stop, state, moved), tally, moved, tally, in_a, in_b]
+
+    def _judge(self, states: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
+        in_a, in_b, clock, ceiling, until = columns
+        flat = (column.flatten(0, 1) for column in (states, in_a, in_b, clock))
+        level, status = self.process.judge(*flat, ceiling, until)  # type: ignore[call-arg]
+        return level.view_as(in_a), status.view_as(in_a)
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function, dynamic=True)

@@ -1,0 +1,1 @@
+"""The sampling methods. Each builds a `Process`, and hands its runs to a job."""
