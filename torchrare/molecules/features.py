@@ -1,0 +1,103 @@
+"""Inputs for a committor network that do not change when a molecule turns or moves."""
+
+from collections import defaultdict
+from itertools import combinations, product
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import TorchrareError
+from ._tables import Tables, norm
+from .geometry import Chains, torsion_parts
+from .molecule import Molecule, check_molecule
+
+_LAG = 0.001  # Rates are differences over this time, in ps.
+_MOST_DISTANCES = 5000
+
+
+class InternalCoordinates:
+    """Features for `learn_committor`: call it on states for (n, features).
+
+    They are the cosine and sine of every dihedral along the bonds between the selected atoms,
+    then distances in nm, then the rate of each dihedral and distance, per ps.
+
+    Args:
+        molecule: The molecule.
+        selection: The atoms. By default, all but hydrogens and water.
+        distances: Whether to add the distances between all pairs of those atoms. By default they
+            are used only when there is no dihedral.
+        rates: Whether to add the rates. At low friction the committor depends much on them.
+
+    Attributes:
+        names: The meaning of each feature.
+    """
+
+    def __init__(
+        self,
+        molecule: Molecule,
+        selection: Any = "not water and not element H",
+        *,
+        distances: bool | None = None,
+        rates: bool = True,
+    ) -> None:
+        check_molecule(molecule)
+        atoms = sorted(set(molecule.select(selection)))
+        torsions = _torsions(molecule.topology, set(atoms))
+        if distances is None:
+            distances = not torsions
+        if distances and len(atoms) * (len(atoms) - 1) // 2 > _MOST_DISTANCES:
+            raise TorchrareError(
+                f"{len(atoms)} atoms have too many distances to be features. Select at most 100."
+            )
+        pairs = list(combinations(atoms, 2)) if distances else []
+        if not torsions and not pairs:
+            raise TorchrareError(
+                f"The selection {selection!r} has no dihedral and no distance. Select more atoms."
+            )
+        self._molecule, self._rates = molecule, rates
+        self._torsions = Chains(torsions) if torsions else None
+        self._pairs = Chains(pairs) if pairs else None
+        mass = molecule.masses[:, None]
+        self._tables = Tables(drift=torch.where(mass > 0, _LAG / mass, 0).numpy())
+        turns, spans = (
+            ["-".join(molecule.labels[atom] for atom in chain) for chain in chains]
+            for chains in (torsions, pairs)
+        )
+        kinds = [("cos", turns), ("sin", turns), ("distance", spans)]
+        kinds += [("rate", turns + spans)] * rates
+        self.names = [f"{kind} {chain}" for kind, chains in kinds for chain in chains]
+
+    def __call__(self, states: Tensor) -> Tensor:
+        positions, box = self._molecule.split(states)
+        cos, sin, lengths = self._measure(positions, box)
+        features = [cos, sin, lengths]
+        if self._rates:
+            if states.dim() != 4:
+                raise TorchrareError("Rates need momenta. Give whole states, or set rates=False.")
+            drift = self._tables.like(states).drift * states[:, 1, : self._molecule.atoms]
+            next_cos, next_sin, next_lengths = self._measure(positions + drift, box)
+            changes = [cos * next_sin - sin * next_cos, next_lengths - lengths]
+            features += [change * (1 / _LAG) for change in changes]
+        return torch.cat(features).T
+
+    def _measure(self, positions: Tensor, box: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        cos = sin = lengths = positions.new_zeros(0, positions.shape[0])
+        if self._torsions is not None:
+            cos, sin = torsion_parts(*self._torsions.links(positions, box))
+            scale = torch.rsqrt(cos * cos + sin * sin)
+            cos, sin = cos * scale, sin * scale
+        if self._pairs is not None:
+            lengths = norm(*self._pairs.links(positions, box))
+        return cos, sin, lengths
+
+
+def _torsions(topology: Any, atoms: set[int]) -> list[tuple[int, ...]]:
+    bonds = sorted({(min(a.index, b.index), max(a.index, b.index)) for a, b in topology.bonds()})
+    bonds = [bond for bond in bonds if atoms.issuperset(bond)]
+    neighbours = defaultdict(list)
+    for j, k in bonds:
+        neighbours[j].append(k)
+        neighbours[k].append(j)
+    chains = [(i, j, k, m) for j, k in bonds for i, m in product(neighbours[j], neighbours[k])]
+    return [chain for chain in chains if len(set(chain)) == 4]

@@ -1,0 +1,154 @@
+"""Langevin dynamics of a batch of molecules, with masses and constraints."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..dynamics.forces import force_at
+from ..errors import TorchrareError
+from ..problems import StateFunction
+from ._openmm import plain, positive
+from ._tables import Tables
+from .constraints import Constraints, Projector, settled
+from .energy import USE_OPENMM, Potential
+from .molecule import Molecule
+from .thermal import ThermalDynamics
+
+_MOST_SWEEPS = 30
+
+
+class Langevin(ThermalDynamics):
+    """The leapfrog "middle" scheme of Zhang et al. (2019), as in OpenMM's LangevinMiddleIntegrator.
+
+        v <- v + dt F(q)/m, less its part along the constraints
+        v' = a v + sqrt((1 - a^2) kT/m) G, with a = exp(-friction dt)
+        q <- q + dt (v + v')/2, then constrained, and v' takes the correction divided by dt
+
+    A state has shape (2, atoms, 3): positions in nm, and momenta in dalton nm/ps, half a step
+    behind. If the System has a `CMMotionRemover`, each step first removes the total momentum.
+
+    Args:
+        molecule: Its System gives the masses, the constraints and the force field.
+        temperature: In K.
+        dt: The time step, in ps.
+        friction: In 1/ps.
+        potential: An energy to use instead of the force field, such as a learned one: any
+            function or `nn.Module` from (n, atoms, 3) in nm to (n,) in kJ/mol.
+        constraint_tolerance: The relative error allowed in constrained lengths. It fixes the
+            number of sweeps of the solver, from trial steps at four times the temperature.
+    """
+
+    def __init__(
+        self,
+        molecule: Molecule,
+        temperature: Any = 300.0,
+        *,
+        dt: Any = 0.002,
+        friction: Any = 1.0,
+        potential: StateFunction | None = None,
+        constraint_tolerance: float = 1e-6,
+    ) -> None:
+        super().__init__(molecule, temperature)
+        self.dt = positive("dt", dt, "ps")
+        self.friction = positive("friction", friction, "1/ps")
+        tolerance = check.positive("constraint_tolerance", constraint_tolerance)
+        _check_replaceable(molecule.system, potential)
+        self.potential = Potential(molecule.system) if potential is None else potential
+        self._force = self.potential.force if isinstance(self.potential, Potential) else None
+
+        mass = molecule.masses
+        inverse_mass = torch.where(mass > 0, 1 / mass, 0).numpy()
+        self._decay = math.exp(-self.friction * self.dt)
+        kick = -math.expm1(-2 * self.friction * self.dt) / self.beta
+        self._tables = Tables(
+            mass=mass.numpy()[:, None, None],
+            share=(mass / mass.sum()).numpy()[:, None, None],
+            inverse_mass=inverse_mass[:, None, None],
+            spread=(kick * inverse_mass[:, None, None]) ** 0.5,
+        )
+        system = molecule.system
+        rows = [plain(system.getConstraintParameters(i)) for i in range(system.getNumConstraints())]
+        rows = [row for row in rows if inverse_mass[row[0]] or inverse_mass[row[1]]]
+        self._constraints = Constraints(rows, inverse_mass) if rows else None
+        self._sweeps = self._sweeps_for(tolerance)
+
+    def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
+        self._check_shape(state_shape)
+        return state_shape[1:]
+
+    def step(self, state: Tensor, noise: Tensor) -> Tensor:
+        t = self._tables.like(state)
+        q, p = state.permute(1, 2, 3, 0).contiguous().unbind(0)
+        if self._removes_drift:
+            p = p - t.share * p.sum(0)
+        if self._force is None:  # The user's own code may need contiguous memory.
+            force = force_at(state[:, 0].contiguous(), self.potential, None)
+        else:
+            force = self._force(q.permute(2, 0, 1))
+        v = (p + self.dt * force.permute(1, 2, 0)) * t.inverse_mass
+        projector = self._constraints and Projector(self._constraints, q)
+        if projector:
+            v = projector.velocities(v)
+        heated = self._decay * v + t.spread * noise.permute(1, 2, 0)
+        move = self.dt / 2 * (v + heated)
+        if projector:
+            free, move = move, projector.displacements(move, self._sweeps)
+            heated = heated + (move - free) * (1 / self.dt)
+        return torch.stack([q + move, t.mass * heated]).permute(3, 0, 1, 2).contiguous()
+
+    def _constrained(self, q: Tensor, p: Tensor) -> Tensor:
+        if self._constraints is not None:
+            t = self._tables.like(q)
+            x = self._settled(q)
+            v = Projector(self._constraints, x).velocities(p.permute(1, 2, 0) * t.inverse_mass)
+            q, p = x[..., 0], (t.mass * v).permute(2, 0, 1)
+        return torch.stack([q.expand_as(p), p], 1)
+
+    def _settled(self, q: Tensor) -> Tensor:
+        """The positions, moved onto the constraints, as (atoms, 3, 1)."""
+        assert self._constraints is not None
+        x = settled(self._constraints, q[..., None])
+        if not self._constraints.error(x) < 1e-9 or float((x[..., 0] - q).abs().max()) > 0.1:
+            raise TorchrareError(
+                "The constraints cannot be met near these positions: a constrained length is off "
+                f"by {100 * self._constraints.error(q[..., None]):.3g}%. Check that the positions "
+                "are in nm and belong to this System, and that no constraint is redundant."
+            )
+        return x
+
+    def _sweeps_for(self, tolerance: float) -> int:
+        if self._constraints is None:
+            return 0
+        x = self._settled(self.molecule.positions)
+        t, projector = self._tables.like(x), Projector(self._constraints, x)
+        generator = torch.Generator("cpu").manual_seed(0)
+        noise = torch.randn((2, len(x), 3, 64), generator=generator, dtype=x.dtype, device="cpu")
+        v = projector.velocities(2 * (t.inverse_mass / self.beta).sqrt() * noise[0])
+        move = self.dt * (v + t.spread * noise[1])
+        for sweeps in range(1, _MOST_SWEEPS + 1):
+            move = projector.displacements(move, 1)
+            if self._constraints.error(x + move) < tolerance:
+                return sweeps
+        raise TorchrareError(
+            f"The constraints do not converge to {tolerance:g} with dt = {self.dt:g} ps at "
+            f"{self.temperature:g} K. Use a shorter step (2 fs is dt=0.002), and check that no "
+            "constraint is redundant."
+        )
+
+
+def _check_replaceable(system: Any, potential: StateFunction | None) -> None:
+    """Another potential stands in for the energy, but not for what else a System may do."""
+    kinds = {type(force).__name__ for force in system.getForces()}
+    if potential is None:
+        if not kinds - {"CMMotionRemover"}:
+            raise TorchrareError("The System has no forces. Give a force field, or potential=.")
+        return
+    check.function("potential", potential)
+    refused = sorted(kind for kind in kinds if "Barostat" in kind or "Thermostat" in kind)
+    if any(system.isVirtualSite(i) for i in range(system.getNumParticles())):
+        refused.append("virtual sites")
+    if refused:
+        raise TorchrareError(f"Langevin does not support {', '.join(refused)}. {USE_OPENMM}")

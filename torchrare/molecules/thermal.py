@@ -1,0 +1,88 @@
+"""What the two molecular dynamics share: a temperature, and starting states drawn at it."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..errors import TorchrareError
+from ..problems import Dynamics
+from ._openmm import BOLTZMANN, need, positive
+from .molecule import Molecule, check_molecule
+
+
+class ThermalDynamics(Dynamics):
+    """A dynamics of a molecule in a heat bath. `state[:, 0]` is q and `state[:, 1]` is p.
+
+    Attributes:
+        molecule: The molecule.
+        temperature, beta: In K, and 1/kT in mol/kJ.
+        state_shape: The shape of one state.
+        time_unit: The unit of `dt`, and so of durations and transition times.
+    """
+
+    time_unit = "ps"
+
+    def __init__(self, molecule: Molecule, temperature: Any, extra_rows: int = 0) -> None:
+        check_molecule(molecule)
+        self.molecule = molecule
+        self.temperature = positive("temperature", temperature, "K")
+        self.beta = 1 / (BOLTZMANN * self.temperature)
+        self.state_shape = (2, molecule.atoms + extra_rows, 3)
+        remover = need("openmm").CMMotionRemover
+        self._removes_drift = any(isinstance(f, remover) for f in molecule.system.getForces())
+
+    def state(
+        self, positions: Any = None, *, seed: int = 0, dtype: torch.dtype | None = None
+    ) -> Tensor:
+        """One state that meets the constraints, with momenta drawn at the temperature.
+
+        Args:
+            positions: (atoms, 3). By default, the molecule's own.
+            seed: The seed of the momenta.
+            dtype: The precision in which the dynamics will run. By default, torch's.
+        """
+        generator = torch.Generator("cpu").manual_seed(check.count("seed", seed, least=0))
+        return self.sampler(positions, dtype=dtype)(1, generator)[0]
+
+    def sampler(
+        self, positions: Any = None, *, dtype: torch.dtype | None = None
+    ) -> Callable[[int, torch.Generator], Tensor]:
+        """A `start` that gives every replica the same positions and its own momenta."""
+        molecule = self.molecule
+        q = molecule.positions if positions is None else molecule.as_positions(positions)
+        spread = (molecule.masses[:, None] / self.beta).sqrt()
+
+        def sample(n: int, generator: torch.Generator) -> Tensor:
+            noise = torch.randn(
+                (n, *q.shape), generator=generator, dtype=torch.float64, device=generator.device
+            )
+            p = spread * noise.cpu()
+            if self._removes_drift:
+                p = p - molecule.masses[:, None] * p.sum(1, keepdim=True) / molecule.masses.sum()
+            return self._constrained(q, p).to(dtype or torch.get_default_dtype())
+
+        return sample
+
+    def kinetic_temperature(self, states: Tensor) -> Tensor:
+        """Twice the kinetic energy per degree of freedom, in K, (n,)."""
+        self._check_shape(tuple(states.shape[1:]))
+        moving = self.molecule.masses > 0
+        inverse_mass = torch.where(moving, 1 / self.molecule.masses, 0).to(states)
+        twice = (states[:, 1, : self.molecule.atoms] ** 2 * inverse_mass[:, None]).sum((1, 2))
+        held = self.molecule.system.getNumConstraints() + 3 * self._removes_drift
+        return twice / (BOLTZMANN * (3 * int(moving.sum()) - held))
+
+    @abstractmethod
+    def _constrained(self, q: Tensor, p: Tensor) -> Tensor:
+        """States that meet the constraints, from positions, (atoms, 3), and (n, atoms, 3)."""
+
+    def _check_shape(self, state_shape: tuple[int, ...]) -> None:
+        if tuple(state_shape) != self.state_shape:
+            raise TorchrareError(
+                f"A state of this dynamics has shape {self.state_shape}, but this one has shape "
+                f"{tuple(state_shape)}. Make it with dynamics.state(positions)."
+            )
