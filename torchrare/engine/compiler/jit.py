@@ -4,11 +4,14 @@
 """
 
 import functools
+import itertools
 import os
 from dataclasses import dataclass
 from typing import Any
 
 import llvmlite.binding as llvm
+
+_serials = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -20,18 +23,22 @@ class Processor:
     features: str = ""
 
     def machine(self) -> llvm.TargetMachine:
-        """A new target machine. None is shared, because a JIT engine takes ownership of its own."""
+        """A new target machine."""
         _initialise()
         # The JIT's default code model spends an instruction on the address of every constant.
-        compact = self.triple.startswith("x86_64") and "linux" in self.triple
         return llvm.Target.from_triple(self.triple).create_target_machine(
             cpu=self.name,
             features=self.features,
             opt=2,
-            reloc="pic" if compact else "default",
-            codemodel="small" if compact else "jitdefault",
+            reloc="pic" if self.has_jit_link else "default",
+            codemodel="small" if self.has_jit_link else "jitdefault",
             jit=True,
         )
+
+    @property
+    def has_jit_link(self) -> bool:
+        """Whether LLVM's newer linker, which keeps code near its constants, serves the platform."""
+        return "windows" not in self.triple
 
     @property
     def vector_bytes(self) -> int:
@@ -46,17 +53,15 @@ class Processor:
 class NativeCode:
     """Loaded machine code. Its addresses are valid for as long as this object lives."""
 
-    def __init__(self, module: llvm.ModuleRef, machine: llvm.TargetMachine) -> None:
-        # llvmlite's memory manager keeps code and constants within reach of each other.
-        self._engine = llvm.create_mcjit_compiler(module, machine, use_lmm=True)
-        self._engine.finalize_object()
+    def __init__(self, image: bytes, names: list[str], processor: Processor) -> None:
+        builder = llvm.JITLibraryBuilder().add_object_img(image).add_current_process()
+        for name in names:
+            builder.export_symbol(name)
+        self._library = builder.link(_linker(processor.has_jit_link), f"code{next(_serials)}")
 
     def address(self, name: str) -> int:
         """The address of the function `name`."""
-        address = self._engine.get_function_address(name)
-        if not address:
-            raise KeyError(f"the module defines no function {name!r}")
-        return address
+        return self._library[name]
 
 
 def host_processor() -> Processor:
@@ -73,7 +78,13 @@ def host_machine() -> llvm.TargetMachine:
 def load(module: Any, *, optimise: bool = True) -> NativeCode:
     """Compile `module`, an `llvmlite.ir.Module` or IR text, for the host."""
     machine = host_machine()
-    return NativeCode(_prepare(module, machine, optimise), machine)
+    parsed = _prepare(module, machine, optimise)
+    names = [
+        function.name
+        for function in parsed.functions
+        if not function.is_declaration and function.linkage == llvm.Linkage.external
+    ]
+    return NativeCode(machine.emit_object(parsed), names, host_processor())
 
 
 def assembly(module: Any, processor: Processor | None = None, *, optimise: bool = True) -> str:
@@ -98,6 +109,11 @@ def _prepare(module: Any, machine: llvm.TargetMachine, optimise: bool) -> llvm.M
 def _initialise() -> None:
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
+
+
+@functools.cache
+def _linker(use_jit_link: bool) -> Any:
+    return llvm.create_lljit_compiler(use_jit_link=use_jit_link)
 
 
 @functools.cache
