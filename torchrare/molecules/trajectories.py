@@ -61,7 +61,7 @@ def write_paths(
     found = paths.paths if isinstance(paths, Estimate) else paths
     if not isinstance(found, Paths) or not len(found):
         raise TorchrareError(
-            "There are no paths to write. Run the method with paths=True, and check that some "
+            "There are no paths to write. Run the method with keep_paths=True, and check that some "
             "replica reached B."
         )
     target = Path(folder).expanduser()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import TorchrareError
 
 if TYPE_CHECKING:
+    from .dipeptide import alanine_dipeptide
     from .study import Study, View
     from .walks import drifted_brownian, gaussian_walk
     from .wells import double_well, muller_brown, three_hole, underdamped_double_well
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Study",
     "View",
+    "alanine_dipeptide",
     "build",
     "descriptions",
     "double_well",
@@ -36,6 +38,7 @@ _SYSTEMS = {
     "three-hole": (".wells", "Two wells in the plane, joined by two competing channels"),
     "muller-brown": (".wells", "A rugged, curved valley in ten dimensions"),
     "gaussian-walk": (".walks", "The far tail of a random walk at a final time"),
+    "alanine-dipeptide": (".dipeptide", "A peptide in vacuum that flips from C7eq to C7ax"),
 }
 
 
