@@ -6,7 +6,7 @@ code that mixes replicas is refused by its structure, whatever its values.
 """
 
 import functools
-import inspect
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -20,6 +20,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchrare.engine.compiler.graph import Builder, Graph, Port, Unfusable
 from torchrare.engine.compiler.lowerings import LOWERINGS, Lowering
 from torchrare.engine.compiler.shadows import Memory, scalar_type
+from torchrare.engine.compiler.substitutes import SUBSTITUTES
 from torchrare.engine.compiler.values import FOREIGN, Value
 
 # Five rows are not mistaken for a vector's three components, and the middle one is not x[0].
@@ -37,6 +38,8 @@ _FACTORIES = {
     *(f"new_{kind}" for kind in ("zeros", "ones", "full", "empty", "empty_strided")),
     "is_same_size",
 }
+# Checks of arguments, such as those of torch.distributions, are made on the traced rows only.
+_ASSERTIONS = {"_is_all_true", "_linalg_check_errors", "_assert_async", "_assert_tensor_metadata"}
 # Tagged as random, but a function of their inputs unless asked for dropout.
 _ATTENTION = "_scaled_dot_product"
 
@@ -62,7 +65,7 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
         inputs.append(rows)
         ports.append(port)
     recorder = _Recorder(memory)
-    with _EscapeGuard(memory), recorder:
+    with _FunctionGuard(memory), recorder:
         outputs = fn(*inputs)
     results, output_ports = [], []
     for output in outputs:
@@ -85,8 +88,8 @@ def _tensors(items: Any) -> Iterator[Tensor]:
             yield from _tensors(item)
 
 
-class _EscapeGuard(TorchFunctionMode):
-    """Refuses the ways in which a value leaves torch unseen by the dispatcher."""
+class _FunctionGuard(TorchFunctionMode):
+    """Refuses the ways in which a value leaves torch unseen, and swaps in substitutes."""
 
     def __init__(self, memory: Memory) -> None:
         super().__init__()
@@ -96,18 +99,23 @@ class _EscapeGuard(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict | None = None
     ) -> Any:
         name = getattr(func, "__name__", "")
-        if name in _ESCAPES:
-            self._refuse(args[0], _ESCAPES[name])
-        elif name in ("tensor", "as_tensor") and args and not isinstance(args[0], Tensor):
-            self._refuse(args[0], "torch.tensor() of a list of tensors (torch.stack is fused)")
-        return func(*args, **(kwargs or {}))
+        if name in _ESCAPES and self._is_traced(args[0]):
+            raise Unfusable(_ESCAPES[name])
+        is_list = bool(args) and isinstance(args[-1], list | tuple)
+        if name in ("tensor", "as_tensor", "new_tensor") and is_list and self._is_traced(args[-1]):
+            raise Unfusable("torch.tensor() of a list of tensors (torch.stack is fused)")
+        kwargs = kwargs or {}
+        if func in SUBSTITUTES and set(kwargs) <= {"num_classes"} and self._is_traced(args):
+            func = SUBSTITUTES[func]
+        return func(*args, **kwargs)
 
-    def _refuse(self, items: Any, cause: str) -> None:
+    def _is_traced(self, items: Any) -> bool:
         for tensor in _tensors(items):
             while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
                 tensor = torch._C._functorch.get_unwrapped(tensor)
             if self.memory.shadow(tensor).ids is not None:
-                raise Unfusable(cause)
+                return True
+        return False
 
 
 class _Operator:
@@ -135,7 +143,8 @@ class _Operator:
             functional = name.strip("_").removeprefix("i" if self.written else "")
         else:
             functional = name.removesuffix("_")
-        self.lowering = LOWERINGS.get(functional) if func.namespace == "aten" else None
+        is_primitive = func.namespace == "aten" and not self.is_composite
+        self.lowering = LOWERINGS.get(functional) if is_primitive else None
 
 
 _describe = functools.cache(_Operator)
@@ -173,7 +182,7 @@ class _Recorder(TorchDispatchMode):
         targets = list(_tensors(targets))
         if any(memory.shadow(target).captured for target in targets):
             raise Unfusable(f"{operator.label}, which changes a captured tensor")
-        if operator.name in _FACTORIES:
+        if operator.name in _FACTORIES or operator.name in _ASSERTIONS:
             shadows = []
         if all(shadow.ids is None for shadow in shadows):
             result = func(*args, **kwargs)
@@ -196,10 +205,8 @@ class _Recorder(TorchDispatchMode):
         options = {name: self._read(x) for name, x in kwargs.items() if name not in outs}
         for target in targets:
             self.memory.prepare_write(target)
-        try:
-            inspect.signature(lowering.function).bind(*values, **options)
-        except TypeError:
-            raise Unfusable(f"{func} with these arguments") from None
+        if not lowering.accepts(values, options):
+            raise Unfusable(f"{func} with these arguments")
         result = func(*args, **kwargs)
         tensors = list(_tensors(result))
         if lowering.promote == "operands":
@@ -208,11 +215,11 @@ class _Recorder(TorchDispatchMode):
             dtype = scalar_type(tensors[0].dtype) if lowering.promote == "result" else None
         lowered = lowering(func, self.memory.builder, dtype, values, options)
         parts = lowered if isinstance(lowered, tuple) else (lowered,)
-        for tensor, value in zip(
-            result if isinstance(result, tuple) else (result,), parts, strict=False
-        ):
+        unknown = Value(self.memory.builder, FOREIGN, "bool")
+        results = result if isinstance(result, tuple) else (result,)
+        for tensor, value in itertools.zip_longest(results, parts[: len(results)]):
             if tensor is not None:
-                self.memory.write(tensor, value)
+                self.memory.write(tensor, value or unknown)
         return result
 
     def _read(self, item: Any) -> Any:

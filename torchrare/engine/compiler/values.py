@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchrare.engine.compiler.graph import FLOATS, ITEM_BYTES, Builder
+from torchrare.engine.compiler.graph import FLOATS, ITEM_BYTES, NUMPY_TYPES, Builder
 
 # Stands for anything that depends on a replica other than the traced one.
 FOREIGN = -1
@@ -172,9 +172,30 @@ class Known(Value):
         """Where the elements lie in the kernel's data, in row-major order."""
         return self.builder.store(self.key, self.array)
 
-    def rearranged(self, array: np.ndarray, label: Any) -> "Known":
-        """A view of these elements. `label` tells it from other views."""
-        return Known(self.builder, array, self.dtype, (self.key, label), self.is_data)
+    # These keep a matrix known, so that products with it can be loops over the data.
+
+    def to(self, dtype: str) -> Value:
+        if dtype == self.dtype:
+            return self
+        with np.errstate(all="ignore"):
+            return self._derive(self.array.astype(NUMPY_TYPES[dtype]), dtype, dtype)
+
+    def reshape(self, shape: Sequence[int]) -> Value:
+        return self._derive(self.array.reshape(shape), self.dtype, ("reshape", *shape))
+
+    def move(self, source: Any, destination: Any) -> Value:
+        moved = np.moveaxis(self.array, source, destination)
+        return self._derive(moved, self.dtype, ("move", str(source), str(destination)))
+
+    def unbind(self, dim: int) -> list[Value]:
+        array = np.moveaxis(np.atleast_1d(self.array), dim, 0)
+        return [
+            self._derive(array[i, ...], self.dtype, ("slice", dim, i * array.strides[0]))
+            for i in range(len(array))
+        ]
+
+    def _derive(self, array: np.ndarray, dtype: str, label: Any) -> Value:
+        return Known(self.builder, array, dtype, (self.key, label), self.is_data)
 
 
 def elementwise(op: str, dtype: str, operands: Sequence[Value], detail: Any = None) -> Value:

@@ -1,6 +1,22 @@
 """How each ATen operator becomes scalar operations. Importing a module registers its rules."""
 
-from torchrare.engine.compiler.lowerings import indexing, linalg, pointwise, reductions
+from torchrare.engine.compiler.lowerings import (
+    indexing,
+    linalg,
+    networks,
+    pointwise,
+    reductions,
+    special,
+)
 from torchrare.engine.compiler.lowerings.registry import LOWERINGS, Lowering
 
-__all__ = ["LOWERINGS", "Lowering", "indexing", "linalg", "pointwise", "reductions"]
+__all__ = [
+    "LOWERINGS",
+    "Lowering",
+    "indexing",
+    "linalg",
+    "networks",
+    "pointwise",
+    "reductions",
+    "special",
+]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchrare.engine.compiler.graph import Unfusable
 from torchrare.engine.compiler.lowerings.registry import lowers
@@ -21,13 +22,14 @@ from torchrare.engine.compiler.values import (
 # An index along one axis: fixed, or computed from the state.
 Index = np.ndarray | Value
 Combine = Callable[[Value, Value], Value]
+_PADDINGS = [f"{kind}_pad{n}d" for kind in ("reflection", "replication") for n in (1, 2, 3)]
 
 
 @lowers(
     *("cat", "stack", "roll", "flip", "repeat", "tril", "triu", "diag_embed"),
     *("select_backward", "slice_backward", "diagonal_backward"),
     *("select_scatter", "slice_scatter", "diagonal_scatter"),
-    *(f"{kind}_pad{n}d" for kind in ("reflection", "replication") for n in (1, 2, 3)),
+    *_PADDINGS,
     takes_operator=True,
 )
 def _rearrange(*args: Any, operator: Any = None, **kwargs: Any) -> Value:
@@ -154,12 +156,7 @@ def _along(index: Value, dim: int) -> list[Index]:
 
 def _slices(x: Value, dim: int, index: Value) -> list[Index]:
     """The indices that `index_select` and `index_add` mean."""
-    indices = _advanced(x, [*[None] * (dim % x.ndim), index])
-    return (
-        indices
-        if index.ndim
-        else [np.expand_dims(i, dim) if isinstance(i, np.ndarray) else i for i in indices]
-    )
+    return _advanced(x, [*[None] * (dim % x.ndim), index.reshape([-1])])
 
 
 @lowers("index", "_unsafe_index", keep=(1,))
@@ -172,14 +169,13 @@ def _setitem(
     x: Value, indices: Sequence[Any], source: Value, accumulate: bool = False, unsafe: bool = False
 ) -> Value:
     mask = indices[-1]
-    if mask is not None and mask.dtype == "bool" and isinstance(_index(mask), Value):
-        if all(index is None for index in indices[:-1]):
-            trailing = x.ndim - len(indices) + 1 - mask.ndim
-            if math.prod(source.shape[: max(0, source.ndim - trailing)]) == 1:
-                source = source.reshape(source.shape[max(0, source.ndim - trailing) :])
-                return where(
-                    mask[(..., *[None] * trailing)], x + source if accumulate else source, x
-                )
+    is_mask = mask is not None and mask.dtype == "bool" and isinstance(_index(mask), Value)
+    if is_mask and all(index is None for index in indices[:-1]):
+        trailing = x.ndim - len(indices) + 1 - mask.ndim
+        leading = max(0, source.ndim - trailing)
+        if math.prod(source.shape[:leading]) == 1:  # The same for all that the mask selects.
+            source = source.reshape(source.shape[leading:])
+            return where(mask[(..., *[None] * trailing)], x + source if accumulate else source, x)
     places = _advanced(x, indices)
     extra = source.ndim - max(index.ndim for index in places)
     source = source.reshape(source.shape[max(0, extra) :])
@@ -218,15 +214,32 @@ def _index_copy(x: Value, dim: int, index: Value, source: Any) -> Value:
     return put(x, _slices(x, dim, index), x.like(source), None)
 
 
+@lowers("take", keep=(1,))
+def _take(x: Value, index: Value) -> Value:
+    return take(x.reshape([-1]), [_index(index)])
+
+
 @lowers("embedding", keep=(1,))
 def _embedding(table: Value, index: Value, *_: Any) -> Value:
     return take(table, _advanced(table, [index]))
 
 
+def _adjoint(grad: Value, shape: Sequence[int], forward: Callable[[Tensor], Tensor]) -> Value:
+    """The gradient of `forward`, which only copies the elements of a tensor of this shape."""
+    size = math.prod(shape)
+    places = forward(torch.arange(size, dtype=torch.float64, device="cpu").reshape(shape))
+    return put(grad.like(0).expand([size]), [places.long().numpy()], grad, Value.__add__)
+
+
 @lowers("unfold_backward")
-def _unfold_backward(grad: Value, shape: Sequence[int], dim: int, size: int, step: int) -> Value:
-    places = torch.arange(math.prod(shape), device="cpu").reshape(shape).unfold(dim, size, step)
-    return put(grad.like(0).expand([math.prod(shape)]), [places.numpy()], grad, Value.__add__)
+def _unfold_backward(grad: Value, shape: Sequence[int], *window: int) -> Value:
+    return _adjoint(grad, shape, lambda places: places.unfold(*window))
+
+
+@lowers(*(f"{name}_backward" for name in _PADDINGS), takes_operator=True)
+def _padding_backward(grad: Value, x: Value, widths: Sequence[int], operator: Any = None) -> Value:
+    forward = getattr(torch.ops.aten, operator.overloadpacket.__name__.removesuffix("_backward"))
+    return _adjoint(grad, x.shape, lambda places: forward(places, widths))
 
 
 @lowers("searchsorted", promote="operands")
