@@ -4,10 +4,13 @@ from .dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
 from .errors import TorchrareError, TorchrareWarning
 from .estimates import Estimate
 from .methods.ams import ams
+from .methods.classical import fixed_effort, fixed_splitting
 from .methods.monte_carlo import monte_carlo
 from .methods.reactive import PathSum
 from .paths import Paths
 from .problems import Dynamics, FinalTime, Transition
+from .rates.scans import scan, time_step_error
+from .rates.transition_time import transition_time
 from .sets import ball, half_space, interval
 
 __all__ = [
@@ -25,7 +28,12 @@ __all__ = [
     "Underdamped",
     "ams",
     "ball",
+    "fixed_effort",
+    "fixed_splitting",
     "half_space",
     "interval",
     "monte_carlo",
+    "scan",
+    "time_step_error",
+    "transition_time",
 ]

@@ -85,6 +85,10 @@ class Estimate:
         if self.error_law.trials is not None:
             return self.error_law.binomial_interval(level)
         below, above = self.error_law.margins(level)
+        if self.error_law.reciprocal:
+            least = 1 - below * self.rel_error
+            high = math.inf if least <= 0 else self.value / least
+            return self.value / (1 + above * self.rel_error), high
         low, high = self.value - below * self.std_error, self.value + above * self.std_error
         if self.quantity in ("probability", "time"):
             low = max(low, 0.0)

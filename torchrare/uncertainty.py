@@ -16,12 +16,14 @@ class ErrorLaw:
         dof: The degrees of freedom of the standard error.
         skew: The skewness of the estimator itself.
         hits, trials: Set for a binomial count, whose interval is then exact (Clopper-Pearson).
+        reciprocal: The law is that of 1 / value, as a rate is for a time.
     """
 
     dof: float = math.inf
     skew: float = 0.0
     hits: int | None = None
     trials: int | None = None
+    reciprocal: bool = False
 
     def margins(self, level: float) -> tuple[float, float]:
         """How many standard errors the interval reaches below and above the value.

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ..engine import noise
 from ..engine.backends import open_engine
 from ..engine.base import Engine
 from ..engine.population import Population
-from ..engine.process import DEFAULT_MAX_STEPS, HIT
+from ..engine.process import DEFAULT_MAX_STEPS
 from ..engine.starts import draw_starts
 from ..errors import TorchrareError
 from ..estimates import Estimate, with_warnings
@@ -22,7 +23,7 @@ from ..jobs import Checkpoint, Table, open_job
 from ..problems import Transition
 from ..progress import Progress
 from .reactive import Observables, Reactive, start_warnings, summarise, transition_process
-from .trust import assess_splitting
+from .trust import ancestry, assess_splitting
 
 
 def ams(
@@ -75,13 +76,8 @@ def ams(
         levels; "durations" and "duration_weights"; and the "iterations" of each run.
     """
     check.function("xi", xi)
-    replicas, runs = check.count("replicas", replicas, least=2), check.count("runs", runs)
-    kill = max(1, replicas // 10) if kill is None else check.count("kill", kill)
-    if kill >= replicas:
-        raise TorchrareError(
-            f"kill ({kill}) must be below replicas ({replicas}), so that some survive. "
-            "A tenth of the replicas is a good choice."
-        )
+    replicas, kill = check_sizes(replicas, kill)
+    runs = check.count("runs", runs)
     reactive = Reactive(observables, keep_paths, thin, runs)
     process = reactive.watching(transition_process(problem, "ams", max_steps, xi=xi))
     functions = {"xi": xi, "observables": observables}
@@ -92,24 +88,30 @@ def ams(
         engine = open_engine(
             process, problem.start, backend=backend, device=device, compile=compile
         )
-        splitting = _Splitting(
-            engine, problem, reactive, replicas, kill, runs, job.seed_for("runs")
+        run_seed = job.seed_for("runs")
+        starts = partial(draw_starts, problem.start, replicas, run_seed, device=engine.device)
+        splitting = AdaptiveSplitting(engine, starts, reactive, replicas, kill, runs, run_seed)
+        return job.finish(splitting.summarise(job.run(splitting, runs)))
+
+
+def check_sizes(replicas: int, kill: int | None) -> tuple[int, int]:
+    """`replicas` and `kill` as whole numbers that fit together."""
+    replicas = check.count("replicas", replicas, least=2)
+    kill = max(1, replicas // 10) if kill is None else check.count("kill", kill)
+    if kill >= replicas:
+        raise TorchrareError(
+            f"kill ({kill}) must be below replicas ({replicas}), so that some survive. "
+            "A tenth of the replicas is a good choice."
         )
-        table = job.run(splitting, runs)
-        result = summarise(table, "ams", engine.name, problem.dynamics.dt)
-        result = replace(
-            result,
-            arrays=result.arrays | _level_arrays(table) | {"iterations": table["iterations"]},
-            diagnostics={"iterations": float(table["iterations"].double().mean())},
-        )
-        result = assess_splitting(result, replicas, table)
-        return job.finish(with_warnings(result, *start_warnings(table)))
+    return replicas, kill
 
 
 @dataclass(eq=False)
-class _Splitting:
+class AdaptiveSplitting:
+    """The `Simulation` of AMS. `starts(runs)` gives the starting states of some runs."""
+
     engine: Engine
-    problem: Transition
+    starts: Callable[[range], Tensor]
     reactive: Reactive
     replicas: int
     kill: int
@@ -125,7 +127,7 @@ class _Splitting:
     def start(self, runs: range) -> Population:
         engine = self.engine
         key = noise.run_keys(self.seed, runs, engine.device)
-        starts = draw_starts(self.problem.start, self.replicas, self.seed, runs, engine.device)
+        starts = self.starts(runs)
         self.reactive.check_ends(starts[:2])
         replicas = engine.spawn_runs(starts, key, runs, self.reactive.thin)
         return Population.of(replicas, engine.new_maxima(replicas), key, self.kill, self._stride)
@@ -140,14 +142,10 @@ class _Splitting:
     def finish(self, state: Population, runs: range) -> Table:
         size, replicas = state.size, state.replicas
         log_weight = (state.log_weight - math.log(size)).repeat_interleave(size)
-        table = self.reactive.table(replicas, log_weight, runs, self.problem.dynamics.dt)
+        table = self.reactive.table(replicas, log_weight, runs, self.engine.process.dynamics.dt)
         table["steps"] = (state.steps + replicas.clock.view(-1, size).sum(1)).cpu()
         table["iterations"] = state.iterations.cpu()
-
-        origins = replicas.origin[replicas.status == HIT].cpu()
-        offspring = torch.bincount(origins, minlength=len(replicas)).view(-1, size)
-        table["ancestors"] = (offspring > 0).sum(1)
-        table["offspring_squares"] = (offspring**2).sum(1)
+        table |= ancestry(replicas, size, len(runs))
 
         marks = state.milestones
         table["milestones"] = -(-state.clones.cpu() // marks.stride)
@@ -155,6 +153,16 @@ class _Splitting:
         for name in ("level", "log_weight", "state"):
             table[f"milestones/{name}"] = getattr(marks, name).cpu().transpose(0, 1)[reached]
         return table
+
+    def summarise(self, table: Table) -> Estimate:
+        """The probability, from the table of all runs."""
+        result = summarise(table, "ams", self.engine.name, self.engine.process.dynamics.dt)
+        result = replace(
+            result,
+            arrays=result.arrays | _level_arrays(table) | {"iterations": table["iterations"]},
+            diagnostics={"iterations": float(table["iterations"].double().mean())},
+        )
+        return with_warnings(assess_splitting(result, self.replicas, table), *start_warnings(table))
 
 
 def _level_arrays(table: Table, points: int = 200, most_runs: int = 512) -> dict[str, Tensor]:

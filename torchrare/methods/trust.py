@@ -4,8 +4,17 @@ from dataclasses import replace
 
 import torch
 
+from ..engine.process import HIT
+from ..engine.replicas import Replicas
 from ..estimates import Estimate, with_warnings
 from ..jobs import Table
+
+
+def ancestry(replicas: Replicas, size: int, runs: int) -> Table:
+    """How the paths in B descend from the `size` starts of each of `runs` runs."""
+    origins = replicas.origin[replicas.status == HIT].cpu()
+    offspring = torch.bincount(origins, minlength=size * runs).view(runs, size)
+    return {"ancestors": (offspring > 0).sum(1), "offspring_squares": (offspring**2).sum(1)}
 
 
 def assess_splitting(result: Estimate, replicas: int, table: Table) -> Estimate:

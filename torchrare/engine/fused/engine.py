@@ -94,7 +94,7 @@ class FusedEngine(Engine):
             counters[loop.FRAMES_USED] = frames.used
             shared |= {"frame_state": frames.state, "frame_previous": frames.previous}
             shared |= {"frame_capacity": len(frames.state), "thin": frames.thin}
-        threads = zip(self._lane_frames[: len(replicas)], self._books, strict=False)
+        threads = zip(self._lane_frames[: max(1, len(replicas))], self._books, strict=False)
         own = [shared | {"lane_frame": frame, "bookkeeping": book} for frame, book in threads]
 
         began = time.perf_counter()

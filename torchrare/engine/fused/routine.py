@@ -180,7 +180,7 @@ class Routine:
         return self.where(a < b, a, b)
 
     def intrinsic(self, name: str, *operands: Any) -> Value:
-        """Call an LLVM intrinsic, such as "llvm.ctpop.i64", that returns its first operand's type."""
+        """Call an LLVM intrinsic that returns the type of its first operand."""
         values = [v.read() if isinstance(v, Value) else v for v in operands]
         signature = ir.FunctionType(values[0].type, [v.type for v in values])
         function = self.module.globals.get(name) or ir.Function(self.module, signature, name)

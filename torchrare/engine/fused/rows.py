@@ -1,4 +1,4 @@
-"""The three places where native code finds a replica: its row, a SIMD lane, and a stored maximum."""
+"""Where native code finds a replica: in its row, in a SIMD lane, or as a stored maximum."""
 
 from dataclasses import dataclass
 

@@ -1,0 +1,1 @@
+"""Mean transition times, and how estimates change with the temperature and the time step."""

@@ -1,0 +1,246 @@
+"""The mean time from A to B, from short cycles around A and one splitting estimate."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks as check
+from ..engine.backends import open_engine
+from ..engine.population import Population
+from ..engine.probe import PROBE_ROWS
+from ..engine.process import DEFAULT_MAX_STEPS, HIT, Process
+from ..engine.starts import draw_starts
+from ..errors import TorchrareError
+from ..estimates import Estimate
+from ..jobs import Checkpoint, Job, Table, open_job
+from ..methods.ams import AdaptiveSplitting, check_sizes
+from ..methods.reactive import Observables, Reactive, transition_process
+from ..problems import StateFunction, Transition
+from ..progress import Progress
+from .cycles import Cycles, choose_burn_in, leaving, place_surface
+from .formula import mean_time
+
+_EXITS_PER_WALKER = 16
+_DEFAULT_RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 24, 4096
+
+
+def transition_time(
+    problem: Transition,
+    xi: StateFunction | None = None,
+    *,
+    learn: bool | None = None,
+    surface: float | StateFunction | None = None,
+    burn_in: int | None = None,
+    replicas: int = 1000,
+    kill: int | None = None,
+    runs: int | None = None,
+    rel_error: float | None = None,
+    observables: Observables = None,
+    keep_paths: bool = False,
+    thin: int = 1,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    seed: int | None = 0,
+    device: Any = None,
+    backend: str = "auto",
+    compile: bool = False,
+    progress: Progress = False,
+    checkpoint: Checkpoint = None,
+) -> Estimate:
+    """Estimate the mean time to go from the start, in or near A, to B.
+
+    E[T] = (1/p - 1) E[T1 + T2] + E[T1 + T3], where T1 is the time from A to a surface around it,
+    T2 the time from there back to A, T3 the time from there to B, and p the probability of the
+    last. Plain cycles give T1, T2 and the equilibrium of exits, and AMS from those exits gives p
+    and T3. The formula is exact for the discrete chain, whatever the surface and ξ are.
+
+    Args:
+        problem: The transition. Its start may lie in A.
+        xi: The importance function, or with `learn` a first guess of it.
+        learn: Whether to learn the committor and use it as ξ. By default, only if `xi` is None.
+        surface: A level of ξ, or a set that is true beyond the surface. By default, the level
+            that half of the excursions from A reach.
+        burn_in: The cycles that each walker makes before its exits count. By default, a pilot
+            finds how many it takes for them to stop drifting.
+        runs, rel_error: Give one at most. For a relative error, a pilot fixes the number of runs.
+            The default is 32 runs with a given ξ, and 2% with a learned one.
+
+    The other arguments are those of `ams`.
+
+    Returns:
+        The time, with the observables "rate", "p", "T1+T2", "T1+T3" and "duration" (T3). Paths
+        run from the surface to B. `per_run` holds each run's own time; the value pools their
+        terms, so it is not their mean.
+    """
+    process = transition_process(problem, "transition_time", max_steps, xi=xi)
+    if problem.horizon is not None or process.timed_xi:
+        raise TorchrareError(
+            "A transition time needs a problem that does not depend on time. "
+            "Remove the horizon, and give an xi of the state alone."
+        )
+    learn = xi is None if learn is None else learn
+    if xi is None and not learn:
+        raise TorchrareError("Give xi, or let the committor be learned by leaving out learn=False.")
+    replicas, kill = check_sizes(replicas, kill)
+    runs, rel_error = _check_target(runs, rel_error, learn)
+    burn_in = None if burn_in is None else check.count("burn_in", burn_in, least=0)
+    region = surface if callable(surface) else None
+    level = None if surface is None or callable(surface) else check.real("surface", surface)
+    reactive = Reactive(observables, keep_paths, thin, runs or _DEFAULT_RUNS)
+    options = {"device": device, "backend": backend, "compile": compile}
+    functions = {"xi": xi, "surface": region, "observables": observables}
+    settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
+    settings |= {"learn": learn, "surface": level, "burn_in": burn_in, "thin": reactive.thin}
+    with open_job(
+        "transition_time",
+        problem,
+        functions,
+        settings,
+        seed=seed,
+        progress=progress,
+        checkpoint=checkpoint,
+    ) as job:
+        committor, steps = _learn(job, problem, process, options) if learn else (None, 0)
+        if committor is not None:
+            process = replace(process, xi=committor)
+        cycles = _cycles(problem, reactive.watching(process), region, options)
+        # Pilots need enough walkers to see a drift, but should not cost more than the job.
+        walkers = -(-replicas // _EXITS_PER_WALKER)
+        cycles.replicas = min(256, max(32, walkers * (runs or _DEFAULT_RUNS) // 4))
+        if region is None:
+            cycles.surface, spent = place_surface(job, cycles) if level is None else (level, 0)
+            steps += spent
+        cycles.burn_in, spent = choose_burn_in(job, cycles) if burn_in is None else (burn_in, 0)
+        cycles = replace(cycles, replicas=walkers, cycles=-(-replicas // walkers))
+        sampler = _Sampler(job, cycles, reactive, replicas, kill)
+        if runs is None:
+            pilot = sampler.sample("pilot", _PILOT_RUNS)
+            runs, spent = _runs_for(job, pilot, rel_error), spent + pilot.steps
+        result = sampler.sample("runs", runs)
+        chosen = {"runs": runs, "burn_in": cycles.burn_in, "surface": cycles.surface}
+        result = replace(result, steps=result.steps + steps + spent, settings=chosen)
+        return job.finish(result if committor is None else replace(result, committor=committor))
+
+
+def _check_target(runs: Any, rel_error: Any, learn: bool) -> tuple[int | None, float]:
+    if runs is not None and rel_error is not None:
+        raise TorchrareError("Give runs or rel_error, not both: each decides the other.")
+    if rel_error is not None or (learn and runs is None):
+        return None, check.positive("rel_error", 0.02 if rel_error is None else rel_error)
+    return check.count("runs", _DEFAULT_RUNS if runs is None else runs), 0.0
+
+
+def _runs_for(job: Job, pilot: Estimate, rel_error: float) -> int:
+    # The margin allows for the noise in the pilot's own error.
+    wanted = 1.7 * _PILOT_RUNS * (pilot.rel_error / rel_error) ** 2
+    if wanted <= _MOST_RUNS:
+        return max(_DEFAULT_RUNS, math.ceil(wanted))
+    job.warnings.append(
+        f"A relative error of {rel_error:g} is out of reach of {_MOST_RUNS} runs, so the job "
+        "stopped short. Use more replicas, or a better xi (learn=True)."
+    )
+    return _MOST_RUNS if math.isfinite(wanted) else _DEFAULT_RUNS
+
+
+def _cycles(
+    problem: Transition, process: Process, region: StateFunction | None, options: dict[str, Any]
+) -> Cycles:
+    """Cycles through the boundary of `region`, or else of A itself. Sizes are set later."""
+    engine = open_engine(process, problem.start, **options)
+
+    def height(x: Tensor) -> Tensor:
+        if region is None:
+            return process.importance(x, x.new_zeros(x.shape[0], dtype=torch.int32))
+        return check.membership("surface", region(x), x).to(x.dtype)
+
+    outward = open_engine(leaving(process, height), problem.start, **options)
+    surface = torch.finfo(engine.dtype).min if region is None else 1.0
+    return Cycles(outward, engine, problem.start, surface, 256, burn_in=0, cycles=1, seed=0)
+
+
+def _learn(
+    job: Job, problem: Transition, process: Process, options: dict[str, Any]
+) -> tuple[Any, int]:
+    """The committor, and the steps that it cost."""
+    from ..committor import learn_committor
+
+    device = check.device(options["device"] or getattr(problem.start, "device", None))
+    steps = 0
+    if process.sets(draw_starts(problem.start, PROBE_ROWS, 0, range(1), device))[0].any():
+        # No path leaves a start in A, so learning starts from exits.
+        cycles = _cycles(problem, replace(process, xi=None), None, options)
+        table = job.run(replace(cycles, burn_in=4, cycles=4, seed=job.seed_for("exits")), 1)
+        exits, steps = table["exits"].flatten(0, 2), int(table["steps"].sum())
+        problem = replace(
+            problem, start=lambda n: exits[torch.randint(len(exits), (n,), device="cpu")]
+        )
+    committor = learn_committor(
+        problem, process.xi, seed=job.seed_for("learn"), device=device, backend=options["backend"]
+    )
+    return committor, steps + committor.steps
+
+
+@dataclass(eq=False)
+class _FromExits(AdaptiveSplitting):
+    """AMS that also averages T1, the time before the exit from which each path descends."""
+
+    out_steps: Tensor
+
+    def finish(self, state: Population, runs: range) -> Table:
+        hit = (state.replicas.status == HIT).cpu().view(len(runs), -1)
+        before = self.out_steps[runs.start : runs.stop].flatten()[state.replicas.origin.cpu()]
+        mean = (before.view_as(hit) * hit).sum(1).double() / hit.sum(1).clamp(min=1)
+        return super().finish(state, runs) | {"out_steps": mean}
+
+
+@dataclass(eq=False)
+class _Sampler:
+    job: Job
+    cycles: Cycles
+    reactive: Reactive
+    replicas: int
+    kill: int
+
+    def sample(self, stage: str, runs: int) -> Estimate:
+        """Each run has its own cycles and its own AMS, so the error covers both."""
+        job, engine = self.job, self.cycles.engine
+        dt = engine.process.dynamics.dt
+        walk = job.run(replace(self.cycles, seed=job.seed_for(stage, "cycles")), runs)
+        exits, out_steps = (
+            walk[k].flatten(1, 2)[:, : self.replicas] for k in ("exits", "out_steps")
+        )
+        splitting = _FromExits(
+            engine,
+            lambda wave: exits[wave.start : wave.stop].flatten(0, 1),
+            self.reactive,
+            self.replicas,
+            self.kill,
+            runs,
+            job.seed_for(stage, "splitting"),
+            out_steps,
+        )
+        table = job.run(splitting, runs)
+        probability = splitting.summarise(table)
+
+        returned = walk["peak"] < math.inf
+        loops = returned.sum((1, 2))
+        loop_steps = ((walk["out_steps"].double() + walk["back_steps"]) * returned).sum((1, 2))
+        terms = {
+            "log_probability": table["log_value"],
+            "loops": loops,
+            "loop_time": dt * loop_steps / loops.clamp(min=1),
+            "reactive_time": dt * table["out_steps"] + table["mean/duration"],
+        }
+        result = mean_time(
+            terms,
+            method="transition_time",
+            backend=engine.name,
+            steps=probability.steps + int(walk["steps"].sum()),
+            warnings=probability.warnings,
+            diagnostics=probability.diagnostics,
+            arrays=probability.arrays | {f"terms/{name}": term for name, term in terms.items()},
+            paths=probability.paths,
+        )
+        return replace(result, observables=result.observables | probability.observables)
