@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -17,6 +18,8 @@ class Frames:
         state: (capacity, *shape), of which the first `used` rows are taken.
         previous: int32, the frame before each one on its path; -1 at a start and in free rows.
     """
+
+    POOLS: ClassVar = ("state", "previous")  # Checkpoints hold only their used rows.
 
     state: Tensor
     previous: Tensor

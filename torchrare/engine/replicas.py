@@ -1,6 +1,7 @@
 """A batch of replicas, and the errors that name one of them."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -24,6 +25,8 @@ class Replicas:
         origin: int32, the row at which its first ancestor started.
         frame: int32, its last stored frame in `frames`, or -1.
         frames: Where whole paths are stored, if they are.
+        block: The tensor back end's steps per block. It shapes the batches, and so the rounding
+            of some operations, which a resumed job must repeat.
     """
 
     state: Tensor
@@ -36,14 +39,18 @@ class Replicas:
     origin: Tensor
     frame: Tensor
     frames: Frames | None = None
+    block: int = 32
 
     def __len__(self) -> int:
         return len(self.state)
 
     def take(self, rows: Tensor) -> "Replicas":
         """Copies of some rows, which share their stored past."""
-        columns = (getattr(self, f.name)[rows] for f in fields(self) if f.name != "frames")
-        return Replicas(*columns, frames=self.frames)  # type: ignore[misc]
+        columns = {
+            name: column for name, column in vars(self).items() if isinstance(column, Tensor)
+        }
+        taken: dict[str, Any] = {name: column[rows] for name, column in columns.items()}
+        return replace(self, **taken)
 
     def raise_fault(self) -> None:
         """Raise the error of the first faulty replica, if there is one."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ class MaximaLists:
         head, tail: int32, the ends of each row's list.
         nodes: (capacity, words) int32, laid out as `Layout.node_bytes` says.
     """
+
+    POOLS: ClassVar = ("nodes",)  # Checkpoints hold only their used rows.
 
     head: Tensor
     tail: Tensor

@@ -29,7 +29,6 @@ class TensorEngine(Engine):
         width = max(self.shape.numel(), math.prod(self.noise_shape), 2)
         self.batch = max(64, (2**19 if on_cpu else 2**24) // width)
         self._block_entries = max(1024, (2**21 if on_cpu else 2**26) // width)
-        self._steps = 32
         self._black_box = process.dynamics.black_box
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
@@ -54,7 +53,7 @@ class TensorEngine(Engine):
         if not len(running):
             return 0, 0
         end = min(until, self.process.horizon or NEVER, self.process.max_steps)
-        steps = 1 if self._black_box else min(self._steps, end)
+        steps = 1 if self._black_box else min(replicas.block, end)
         rows = running[: 16 if self._black_box else max(16, self._block_entries // steps)]
         columns = (replicas.state, replicas.tally, replicas.clock, replicas.level, replicas.key)
         inputs = tuple(column.index_select(0, rows) for column in columns)
@@ -91,9 +90,9 @@ class TensorEngine(Engine):
 
         # Steps after a stop are wasted, and so is the overhead of a short block.
         if stopped < 0.3 * len(rows):
-            self._steps = min(2 * self._steps, _LONGEST_BLOCK)
+            replicas.block = min(2 * replicas.block, _LONGEST_BLOCK)
         elif stopped > 0.7 * len(rows):
-            self._steps = max(self._steps // 2, _SHORTEST_BLOCK)
+            replicas.block = max(replicas.block // 2, _SHORTEST_BLOCK)
         return len(running) - stopped, stopped
 
 

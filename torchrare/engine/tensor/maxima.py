@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ class MaximaLog:
 
     Entries of a killed path need no removal: they lie at or below every later level.
     """
+
+    POOLS: ClassVar = ("owner", *COLUMNS)  # Checkpoints hold only their used rows.
 
     owner: Tensor
     state: Tensor
