@@ -1,0 +1,243 @@
+"""Subset simulation: a small probability as a product of larger conditional ones."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from .. import _checks as check
+from ..errors import TorchrareError
+from ..estimates import Estimate, from_hits, from_log_runs
+from ..progress import Progress, reporting
+from ._averages import missed_target
+from ._context import Context, Limit
+from ._marginals import to_device
+from ._particles import Run, Sizes, explore
+from ._problems import Event, cuts_of
+
+_BATCH_NUMBERS = 2**21
+_KEPT_SAMPLES = 10_000
+_RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 16, 10_000
+
+
+def subset(
+    event: Event,
+    *,
+    samples: int = 4000,
+    runs: int | None = None,
+    rel_error: float | None = None,
+    survival: float = 0.1,
+    moves: int = 1,
+    unbiased: bool = False,
+    max_levels: int = 300,
+    seed: int = 0,
+    device: Any = None,
+    progress: Progress = False,
+) -> Estimate:
+    """The probability of a rare event, in any dimension, from values of f alone.
+
+    P(f ≥ a) = Π P(f > lⱼ | f > lⱼ₋₁) (Au and Beck, 2001). Each level lⱼ is a quantile of the
+    current particles, whose survivors regrow the population by pCN moves in normal space. The
+    error bar comes from independent runs. A union is split into disjoint parts, one for each of
+    its members, so that none is lost.
+
+    Choosing levels and steps from the particles themselves gives a relative bias of order
+    levels / samples, which more runs do not reduce. `unbiased=True` removes it.
+
+    Args:
+        event: The event.
+        samples: Particles in each run, rounded up to a multiple of 1 / survival.
+        runs: Independent runs: 32 by default. With `rel_error`, the most that may be used.
+        rel_error: The relative standard error to aim at. A discarded pilot then sets `runs`.
+        survival: The share of particles that pass each level, rounded to 1 / an integer.
+        moves: pCN moves between kept states. More decorrelates them, at that many times the cost.
+        unbiased: Fix the levels and steps by a first pass, and estimate with fresh particles.
+        max_levels: A run that needs more levels stops, and counts as 0.
+
+    Returns:
+        An estimate whose `arrays` hold "samples", up to 10,000 equally weighted (and correlated)
+        points of X given the event, and for a simple event the curve "levels" (values of f) and
+        "log_probabilities" (of reaching each).
+    """
+    context = Context("subset", event, seed, device, Event)
+    if not 0 < check.real("survival", survival) <= 0.5:
+        raise TorchrareError(f"survival must lie in (0, 0.5], such as 0.1, but it is {survival}.")
+    length = round(1 / survival)
+    chains = math.ceil(check.count("samples", samples, 2 * length) / length)
+    sizes = Sizes(
+        chains, length, check.count("moves", moves), check.count("max_levels", max_levels)
+    )
+    runs = None if runs is None else check.count("runs", runs)
+    rel_error = None if rel_error is None else check.positive("rel_error", rel_error)
+
+    with reporting(progress) as report:
+        simulate = partial(_simulate, context, event, sizes, bool(unbiased), report)
+        if rel_error is not None:
+            most, pilot = runs or _MOST_RUNS, simulate("pilot", _PILOT_RUNS)[0]
+            needed = (
+                1.3 * _PILOT_RUNS * (pilot.rel_error / rel_error) ** 2 if pilot.value else _RUNS
+            )
+            runs = min(most, max(_PILOT_RUNS, math.ceil(needed)))
+        runs = runs or _RUNS
+        result, members = simulate("run", runs)
+
+    flat = [run for member in members for run in member]
+    if len(flat) == runs and not any(run.levels for run in flat):  # Plain Monte Carlo.
+        hits = round(result.value * runs * sizes.samples)
+        result = from_hits(hits, runs * sizes.samples, method="", per_run=result.per_run)
+    arrays = {"samples": _conditioned(context, flat)}
+    limit = Limit(context, cuts_of(event))
+    if limit.simple:
+        arrays |= _curve(flat, limit, result.log_value)
+    diagnostics = {"levels": sum(len(run.levels) + 1 for run in flat) / len(flat)}
+    diagnostics["failed_runs"] = float(sum(run.ending != "reached" for run in flat))
+    if rates := [rate for run in flat for rate in run.acceptances]:
+        diagnostics["acceptance"] = sum(rates) / len(rates)
+    for member in members:
+        context.warnings += _failures(member, limit, sizes)
+    context.warnings += _doubts(result, diagnostics, sizes, bool(unbiased))
+    context.warnings += missed_target(result, rel_error, "runs")
+    return context.finish(
+        replace(result, arrays=arrays, diagnostics=diagnostics),
+        samples=sizes.samples,
+        runs=runs,
+        rel_error=rel_error,
+        survival=1 / length,
+        moves=sizes.moves,
+        unbiased=bool(unbiased),
+        max_levels=sizes.max_levels,
+    )
+
+
+def _simulate(
+    context: Context,
+    event: Event,
+    sizes: Sizes,
+    unbiased: bool,
+    report: Callable[[str, float], None],
+    purpose: str,
+    runs: int,
+) -> tuple[Estimate, list[list[Run]]]:
+    """The estimate, and the runs for each member of the union."""
+    cuts, members = cuts_of(event), []
+    together = max(1, _BATCH_NUMBERS // (sizes.samples * context.inputs.dim))
+    for number, cut in enumerate(cuts):
+        limit = Limit(context, [cut])
+        earlier = Limit(context, cuts[:number], scaled=False) if number else None
+        plan = explore(limit, sizes, [context.generator("plan", number)])[0] if unbiased else None
+        member: list[Run] = []
+        for first in range(0, runs, together):
+            indices = range(first, min(runs, first + together))
+
+            def on_level(
+                level: int, done: float = number * runs + first, size: int = len(indices)
+            ) -> None:
+                share = (done + size * level / (level + 4)) / (len(cuts) * runs)
+                report(f"subset {purpose}s, level {level + 1}", share)
+
+            generators = [context.generator(purpose, number, index) for index in indices]
+            for run in explore(limit, sizes, generators, plan, on_level=on_level):
+                _settle(run, earlier, math.ceil(2 * _KEPT_SAMPLES / runs))
+                member.append(run)
+        members.append(member)
+    logs = [[run.log_probability for run in member] for member in members]
+    total = torch.tensor(logs, dtype=torch.float64, device="cpu").logsumexp(0)
+    return from_log_runs(total, method=""), members
+
+
+def _settle(run: Run, earlier: Limit | None, keep: int) -> None:
+    """Discount the hits that an earlier member of the union counted, and thin the rest."""
+    run.steps.clear()
+    if run.hits is None:
+        return
+    if earlier is not None:
+        new = earlier.score(earlier.context.inputs.from_normal(run.hits)) < earlier.target
+        run.log_probability += float(new.double().mean().log())
+        run.hits = run.hits[new]
+    run.hits = run.hits[:: max(1, math.ceil(len(run.hits) / keep))].clone()
+
+
+def _conditioned(context: Context, runs: list[Run]) -> Tensor:
+    """Resample the runs' hits, so that each run counts in proportion to its estimate."""
+    found = [(r.log_probability, r.hits) for r in runs if r.hits is not None and len(r.hits)]
+    if not found:
+        return torch.empty(0, context.inputs.dim, dtype=torch.float64, device="cpu")
+    logs = np.concatenate([np.full(len(hits), log - math.log(len(hits))) for log, hits in found])
+    rng, size = context.rng("conditioned"), min(_KEPT_SAMPLES, len(logs))
+    picked = special.softmax(logs).cumsum().searchsorted((np.arange(size) + rng.random()) / size)
+    order = torch.as_tensor(rng.permutation(picked.clip(max=len(logs) - 1)), device=context.device)
+    return context.inputs.from_normal(torch.cat([hits for _, hits in found])[order])
+
+
+def _curve(runs: list[Run], limit: Limit, log_value: float) -> dict[str, Tensor]:
+    """The mean of the runs' curves, interpolated at the levels of the longest."""
+    curves = [np.array(run.curve) for run in runs]
+    levels = np.unique(max(curves, key=len)[1:, 0])
+    levels = levels[np.isfinite(levels)]
+    logs = np.array([np.interp(levels, *curve.T, right=-math.inf) for curve in curves])
+    mean = np.logaddexp.reduce(logs, 0) - math.log(len(runs))
+    mean[levels == limit.target] = log_value
+    cpu = torch.device("cpu")
+    return {
+        "levels": to_device(limit.sign * levels, cpu),
+        "log_probabilities": to_device(mean, cpu),
+    }
+
+
+def _failures(runs: list[Run], limit: Limit, sizes: Sizes) -> list[str]:
+    failed = [run for run in runs if run.ending != "reached"]
+    if not failed:
+        return []
+    score, log = max(run.curve[-1] for run in failed)
+    where = f"f = {limit.sign * score:.6g}" if limit.simple else "its last level"
+    stop = f"the furthest got to {where}, at a probability of about 1e{log / math.log(10):.0f}"
+    if any(run.ending == "extinct" for run in failed):
+        cause = (
+            "No particle passed the next level, as happens where f is flat or at its bound. Raise "
+            "samples, or use an f that varies on the way to the event"
+        )
+    elif any(len(run.levels) == sizes.max_levels for run in failed):
+        cause = f"They used all max_levels={sizes.max_levels} levels. Raise it to go further"
+    else:
+        cause = "The levels converge to a bound of f short of the threshold. Check the threshold"
+    if len(failed) == len(runs):
+        subject = "the event" if limit.simple else "one member of the event"
+        return [f"No run reached {subject}, which may be impossible: {stop}. {cause}."]
+    return [f"{len(failed)} of {len(runs)} runs missed the event and count as 0: {stop}. {cause}."]
+
+
+def _doubts(
+    result: Estimate, diagnostics: dict[str, float], sizes: Sizes, unbiased: bool
+) -> list[str]:
+    runs, texts = len(result.per_run), []
+    if runs == 1 and math.isnan(result.std_error):
+        texts.append("One run gives no error bar. Use runs=16 or more.")
+    if runs > 1 and math.isfinite(result.log_value):
+        spread = result.rel_error * math.sqrt(runs)
+        diagnostics["run_spread"] = spread
+        if spread > 1.2:
+            texts.append(
+                f"The runs differ by {spread:.1f} times their mean, so a few carry the estimate "
+                "and the error bar is unreliable. Raise samples, or moves."
+            )
+        bias = _BIAS * (diagnostics["levels"] - 1) / sizes.chains
+        if not unbiased and bias > result.rel_error:
+            texts.append(
+                f"The bias of adaptive levels, of order {bias:.1%} here, may exceed the error bar. "
+                "Raise samples rather than runs, or pass unbiased=True."
+            )
+    if diagnostics.get("acceptance", 1) < 0.1:
+        texts.append(
+            f"Only {diagnostics['acceptance']:.0%} of the moves were accepted, so the particles "
+            "barely mix. Raise moves, and check that f is deterministic."
+        )
+    return texts
+
+
+_BIAS = 0.5
