@@ -1,0 +1,26 @@
+"""The `torchrare` command. Nothing here imports torch until a command needs it."""
+
+import sys
+from collections.abc import Sequence
+
+from . import failures, terminal
+from .options import parser
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with `argv`, by default the process's own, and return its exit status."""
+    terminal.tolerate_any_encoding()
+    try:
+        options = parser().parse_args(sys.argv[1:] or ["--help"] if argv is None else argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with terminal.attach(getattr(options, "json", False), for_good=argv is None) as screen:
+            from . import commands
+
+            getattr(commands, options.command)(options, screen)
+    except BaseException as error:
+        return failures.explain(error, options.traceback)
+    return 0

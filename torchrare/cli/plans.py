@@ -1,0 +1,213 @@
+"""From a study and the options to one call of a method."""
+
+import difflib
+import inspect
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from operator import attrgetter
+from typing import Any
+
+import torchrare
+
+from ..errors import TorchrareError
+from ..estimates import Estimate
+from ..problems import FinalTime, Transition
+from ..systems import Study
+from .studies import literal
+
+
+def _static(*names: str) -> dict[str, str]:
+    return {name: f"static.{name.replace('-', '_')}" for name in names}
+
+
+# For each kind of question, the functions by the names of --method. "auto" means the first.
+_METHODS = {
+    "a Transition": {
+        "auto": "estimate",
+        "ams": "ams",
+        "guided": "guided",
+        "fixed-effort": "fixed_effort",
+        "fixed-splitting": "fixed_splitting",
+        "monte-carlo": "monte_carlo",
+    },
+    "a transition time": {"auto": "transition_time", "ams": "transition_time"},
+    "a FinalTime": {"ips": "ips", "monte-carlo": "monte_carlo"},
+    "a static event": _static(
+        "subset",
+        "cross-entropy",
+        "importance-sampling",
+        "monte-carlo",
+        "stratified",
+        "form",
+        "sorm",
+    ),
+    "an expectation": _static("monte-carlo", "cross-entropy", "stratified", "quadrature", "taylor"),
+}
+
+# The options that go to the method under their own names.
+_OPTIONS = (
+    *("rel_error", "replicas", "kill", "runs", "paths", "time_budget", "max_steps", "seed"),
+    *("backend", "device", "compile", "keep_paths", "thin"),
+)
+# A study's suggestion gives way when the user has decided the same thing by other means.
+_RIVALS = {
+    "kill": ("replicas",),
+    "runs": ("rel_error",),
+    "paths": ("rel_error", "replicas", "runs"),
+    "samples": ("replicas", "paths"),
+    "rel_error": ("runs", "paths"),
+}
+_RESERVED = ("progress", "checkpoint", "xi", "committor", "log_potential")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A method, with all that it is to be given.
+
+    Attributes:
+        name: The method as --method spells it.
+        rel_error: A target for a method that has none of its own, to be met from a pilot.
+    """
+
+    name: str
+    function: Callable[..., Estimate]
+    study: Study
+    arguments: dict[str, Any] = field(default_factory=dict)
+    rel_error: float | None = None
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """The method's parameters, after the problem, with their defaults."""
+        parameters = list(inspect.signature(self.function).parameters.values())[1:]
+        return {p.name: None if p.default is p.empty else p.default for p in parameters}
+
+    def call(self, **changes: Any) -> Estimate:
+        return self.function(self.study.problem, **self.arguments | changes)
+
+
+def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> Plan:
+    """Choose the method and its arguments. An option that it cannot use goes to `note`."""
+    suggested = {name.replace("-", "_"): value for name, value in study.defaults.items()}
+    method, quantity = suggested.pop("method", "auto"), suggested.pop("quantity", "probability")
+    method = str(method).replace("_", "-")
+    if options.method not in (None, *_METHODS["a transition time"]):
+        quantity = "probability"  # The only one that the user's method gives.
+    kind = _kind(study.problem, options.quantity or quantity)
+    name = _method(kind, options.method or (method if method in _METHODS[kind] else None), method)
+    plan = Plan(name, attrgetter(_METHODS[kind][name])(torchrare), study)
+
+    given = {key: value for key in _OPTIONS if (value := getattr(options, key)) is not None}
+    if "thin" in given:
+        given["keep_paths"] = True
+    kept = {
+        key: value
+        for key, value in suggested.items()
+        if not any(rival in given for rival in _RIVALS.get(key, ()))
+    }
+    # Suggestions are made for one method, and mean nothing to some of the others.
+    as_suggested = options.method is None and options.quantity is None
+    arguments = _fit(plan, kept, lambda key: as_suggested and note(_unused(repr(key), plan)))
+    arguments |= _fit(plan, given, lambda key: note(_unused(f"--{key.replace('_', '-')}", plan)))
+    arguments |= _further(plan, dict(options.option))
+    arguments |= _functions(plan, options, kind)
+    rel_error = None if "rel_error" in plan.defaults else arguments.pop("rel_error", None)
+    return Plan(name, plan.function, study, arguments, rel_error)
+
+
+def _kind(problem: Any, quantity: str) -> str:
+    if quantity not in ("probability", "time"):
+        raise TorchrareError(f"quantity must be 'probability' or 'time', but it is {quantity!r}.")
+    if isinstance(problem, Transition):
+        return "a transition time" if quantity == "time" else "a Transition"
+    if isinstance(problem, FinalTime):
+        kind = "a FinalTime"
+    elif isinstance(problem, torchrare.static.Event):
+        kind = "a static event"
+    elif isinstance(problem, torchrare.static.Expectation):
+        kind = "an expectation"
+    else:
+        raise TorchrareError(
+            "`problem` must be a Transition, a FinalTime, a static.Event or a static.Expectation, "
+            f"but it is a {type(problem).__name__}."
+        )
+    if quantity == "time":
+        raise TorchrareError(f"--quantity time needs a Transition, but this problem is {kind}.")
+    return kind
+
+
+def _method(kind: str, wanted: str | None, suggested: str) -> str:
+    methods = _METHODS[kind]
+    known = {name for each in _METHODS.values() for name in each}
+    if wanted is None and suggested not in known:
+        wanted = suggested
+    if wanted in (None, "auto"):
+        return next(iter(methods))
+    if wanted in methods:
+        return wanted
+    fault = f"The method {wanted} does not apply to {kind}."
+    if wanted not in known:
+        close = difflib.get_close_matches(wanted, methods, n=1)
+        fault = f"There is no method {wanted!r}." + (f" Did you mean {close[0]}?" if close else "")
+    choices = ", ".join(dict.fromkeys(["auto", *methods]))
+    raise TorchrareError(f"{fault} The methods for {kind} are: {choices}.")
+
+
+def _fit(plan: Plan, values: dict[str, Any], unused: Callable[[str], Any]) -> dict[str, Any]:
+    """`values` under the method's own names for them."""
+    accepted, values = plan.defaults, dict(values)
+    if "replicas" not in accepted:
+        if "paths" in accepted and "replicas" in values and "paths" not in values:
+            values["paths"] = values.pop("replicas") * values.pop("runs", 1)
+        elif "samples" in accepted and (key := "paths" if "paths" in values else "replicas"):
+            values |= {"samples": values.pop(key)} if key in values else {}
+    piloted = {"rel_error"} if accepted.keys() & {"runs", "paths", "samples"} else set()
+    usable = accepted.keys() - set(_RESERVED) | piloted
+    for key in values:
+        if key not in usable:
+            unused(key)
+    return {key: value for key, value in values.items() if key in usable}
+
+
+def _unused(option: str, plan: Plan) -> str:
+    text = f"{option} does not apply to the method {plan.name}, and was not used."
+    if plan.name == "auto" and option in ("--replicas", "--kill", "--runs", "--paths"):
+        return f"{text} auto sets its own sizes: give --rel-error, or choose a --method."
+    if option == "--time-budget":
+        return f"{text} --time-limit stops any method, and saves it with --out."
+    return text
+
+
+def _further(plan: Plan, texts: dict[str, str]) -> dict[str, Any]:
+    """The arguments given by --option."""
+    free = [name for name in plan.defaults if name not in _RESERVED]
+    for name in texts:
+        if name not in free:
+            raise TorchrareError(
+                f"The method {plan.name} has no argument {name!r}. It has: {', '.join(free)}."
+            )
+    return {name: literal(text) for name, text in texts.items()}
+
+
+def _functions(plan: Plan, options: Namespace, kind: str) -> dict[str, Any]:
+    """The importance function, committor or selection potential that the method takes."""
+    study, accepted = plan.study, plan.defaults
+    committor = None
+    if options.committor is not None:
+        if not accepted.keys() & {"xi", "committor"}:
+            raise TorchrareError(f"The method {plan.name} has no use for --committor.")
+        committor = torchrare.Committor.load(options.committor, study.problem)
+    if "log_potential" in accepted:
+        return {"log_potential": study.log_potential}
+    if "xi" not in accepted:
+        return {"committor": committor} if "committor" in accepted else {}
+    xi = study.xi if committor is None else committor
+    if xi is None and plan.name != "auto":
+        raise TorchrareError(
+            f"The method {plan.name} needs an importance function. Define `xi` in the study, such "
+            "as xi = lambda x: x[:, 0], or give --committor FILE, or use --method auto."
+        )
+    if kind == "a transition time" and "learn" not in dict(options.option):
+        learn = plan.name == "auto" and committor is None
+        return {"xi": xi, "learn": learn and study.defaults.get("learn", True)}
+    return {"xi": xi}
