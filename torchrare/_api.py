@@ -5,7 +5,9 @@ from .errors import TorchrareError, TorchrareWarning
 from .estimates import Estimate
 from .methods.ams import ams
 from .methods.classical import fixed_effort, fixed_splitting
+from .methods.ips import ips
 from .methods.monte_carlo import monte_carlo
+from .methods.potentials import PathStatistic
 from .methods.reactive import PathSum
 from .paths import Paths
 from .problems import Dynamics, FinalTime, Transition
@@ -20,6 +22,7 @@ __all__ = [
     "FinalTime",
     "MarkovChain",
     "Overdamped",
+    "PathStatistic",
     "PathSum",
     "Paths",
     "TorchrareError",
@@ -32,6 +35,7 @@ __all__ = [
     "fixed_splitting",
     "half_space",
     "interval",
+    "ips",
     "monte_carlo",
     "scan",
     "time_step_error",

@@ -12,6 +12,7 @@ from .frames import Frames
 from .population import Population
 from .process import NEVER, Process
 from .replicas import Replicas
+from .swarm import Swarm
 
 
 class Engine(ABC):
@@ -94,6 +95,21 @@ class Engine(ABC):
         """`advance` until every replica has stopped."""
         while self.advance(replicas, ceiling, until):
             pass
+
+    @abstractmethod
+    def march(self, replicas: Replicas, steps: int) -> None:
+        """Take `steps` steps with every replica, for a process with no sets, ξ or horizon.
+
+        No frame is stored. A fault may be left in `status`, for the caller to raise.
+        """
+
+    @abstractmethod
+    def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
+        """Resample each run whose effective sample size is below `threshold` times its size.
+
+        A particle's log weight is what its first tally has gained since the last selection. A
+        run is left alone if its weights are all zero, or if one is NaN or infinite.
+        """
 
     @abstractmethod
     def new_maxima(self, replicas: Replicas) -> Any:

@@ -1,16 +1,23 @@
 """Naive Monte Carlo: the reference wherever it reaches."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from typing import Any
+
+import torch
+from torch import Tensor
 
 from .. import _checks as check
 from ..engine.backends import open_engine
 from ..engine.process import DEFAULT_MAX_STEPS
+from ..engine.swarm import Swarm
 from ..estimates import Estimate, from_hits, with_warnings
-from ..jobs import Checkpoint, open_job
+from ..jobs import Checkpoint, Table, open_job
 from ..problems import FinalTime, Transition
 from ..progress import Progress
 from .independent import IndependentPaths, runs_for
+from .particles import Particles, Selection
+from .potentials import Potential
 from .reactive import Observables, Reactive, start_warnings, summarise, transition_process
 
 
@@ -32,11 +39,12 @@ def monte_carlo(
     """Estimate a probability by the share of `paths` independent paths on which the event happens.
 
     The interval is Clopper and Pearson's, so it bounds p from above even when no path hits.
-    The other arguments are those of `ams`.
+    The other arguments are those of `ams`. For a `FinalTime`, the `arrays` hold the tail curve and
+    the density of the score, as for `ips`.
     """
     paths = check.count("paths", paths)
-    reactive = Reactive(observables, keep_paths, thin, runs_for(paths))
-    process = reactive.watching(transition_process(problem, "monte_carlo", max_steps))
+    runs = runs_for(paths)
+    reactive = Reactive(observables, keep_paths, thin, runs)
     settings = {"paths": paths, "thin": reactive.thin}
     functions = {"observables": observables}
     with open_job(
@@ -48,12 +56,21 @@ def monte_carlo(
         progress=progress,
         checkpoint=checkpoint,
     ) as job:
-        engine = open_engine(
-            process, problem.start, backend=backend, device=device, compile=compile
-        )
-        sampling = IndependentPaths(engine, problem, reactive, paths, job.seed_for("runs"))
-        table = job.run(sampling, sampling.runs)
-        result = summarise(table, "monte_carlo", engine.name, problem.dynamics.dt)
+        options = {"backend": backend, "device": device, "compile": compile}
+        seed = job.seed_for("runs")
+        if isinstance(problem, FinalTime):
+            flat = Potential(problem, None, None, device)
+            engine = open_engine(reactive.watching(flat.process()), problem.start, **options)
+            watched = reactive if observables or keep_paths else None
+            size = -(-paths // runs)
+            particles = _Unselected(engine, problem, flat, Selection(), watched, size, seed, paths)
+            table = job.run(particles, runs)
+            result = with_warnings(particles.summarise(table, "monte_carlo"), *flat.warnings)
+        else:
+            process = reactive.watching(transition_process(problem, "monte_carlo", max_steps))
+            engine = open_engine(process, problem.start, **options)
+            table = job.run(IndependentPaths(engine, problem, reactive, paths, seed), runs)
+            result = summarise(table, "monte_carlo", engine.name, problem.dynamics.dt)
         hits = int(table["hits"].sum())
         exact = from_hits(hits, paths, method="monte_carlo")
         errors = ("value", "std_error", "log_value", "rel_error", "error_law")
@@ -64,6 +81,23 @@ def monte_carlo(
         if hits == 0 and not notes:
             notes = [
                 f"None of the {paths:,} paths hit, so all that is known is "
-                f"p < {result.interval()[1]:.3g}. Use a splitting method, or more paths."
+                f"p < {result.interval()[1]:.3g}. Use ams or ips, or more paths."
             ]
         return job.finish(with_warnings(result, *notes))
+
+
+@dataclass(eq=False)
+class _Unselected(Particles):
+    """`paths` particles in all. The last particle of some runs is spare, and counts for nothing."""
+
+    paths: int
+
+    def log_weights(self, swarm: Swarm, runs: range) -> Tensor:
+        all_runs = runs_for(self.paths)
+        logs = torch.full_like(swarm.selected, math.log(all_runs / self.paths)).view(len(runs), -1)
+        full_runs = self.paths - all_runs * (self.replicas - 1)
+        logs[max(0, full_runs - runs.start) :, -1] = -math.inf
+        return logs
+
+    def summarise(self, table: Table, method: str) -> Estimate:
+        return replace(super().summarise(table, method), steps=self.paths * self.problem.steps)

@@ -11,11 +11,14 @@ from ..base import Engine
 from ..population import Population
 from ..process import NEVER, RUNNING, Process
 from ..replicas import Replicas
+from ..swarm import Swarm
 from . import time_loop as loop
 from .branching import SCRATCH_BYTES, branching
 from .kernel import INPUTS, OUTPUTS, compile_step
+from .lockstep import lockstep
 from .maxima import MaximaLists
 from .rows import Layout, row_arguments
+from .selection import Selector
 from .threads import run_together
 
 _SLICE_SECONDS = 0.1
@@ -34,12 +37,13 @@ class FusedEngine(Engine):
         self._offsets = dict(zip(INPUTS, kernel.input_offsets, strict=True))
         self._offsets |= dict(zip(OUTPUTS, kernel.output_offsets, strict=True))
         known = {k: v for k, v in self._offsets.items() if k not in ("ceiling", "until")}
-        self._time_loop = loop.time_loop(self._layout, loop.Lanes(kernel.lanes, **known))
+        self._lanes = loop.Lanes(kernel.lanes, **known)
         self._threads = torch.get_num_threads()
         self.batch = self._threads * max(2**8, 2**21 // self.replica_bytes)
         self._lane_frames = [_aligned(kernel.frame_bytes) for _ in range(self._threads)]
         self._books = [_aligned(loop.BOOKKEEPING_BYTES * kernel.lanes) for _ in self._lane_frames]
         self._scratch: list[Tensor] = []
+        self._selector = Selector(self._threads)
         self._counters = _aligned(8 * loop.COUNTERS).view(torch.int64)
         self._limits: tuple[float, int] | None = None
         self._call_seconds = 1e-3  # Of one call of the kernel; measured as it runs.
@@ -50,6 +54,24 @@ class FusedEngine(Engine):
         self._make_room_for_frames(replicas, None)
         self._advance(replicas, None, ceiling, until)
         return int(np.count_nonzero(replicas.status.numpy() == RUNNING))
+
+    def march(self, replicas: Replicas, steps: int) -> None:
+        self._set_limits(math.inf, NEVER)
+        counters, blocks = self._counters.numpy(), -(-len(replicas) // self._kernel.lanes)
+        counters[:] = 0
+        worth_waking = blocks * steps * self._call_seconds / _ROUND_TRIP_SECONDS
+        threads = min(self._threads, blocks, 1 + int(worth_waking))
+        shared = row_arguments(replicas) | {"steps": steps, "counters": self._counters}
+        shared |= {"kernel": self._kernel.address, "kernel_data": self._kernel.data}
+        shared |= {"chunk": max(1, blocks // (16 * threads))}
+        routine, began = lockstep(self._layout, self._lanes), time.perf_counter()
+        run_together(routine, [shared | {"lane_frame": f} for f in self._lane_frames[:threads]])
+        self._call_seconds = (time.perf_counter() - began) / (blocks * steps)
+        if counters[loop.FAULT]:
+            replicas.raise_fault()
+
+    def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
+        self._selector.select(swarm, scheme, threshold)
 
     def new_maxima(self, replicas: Replicas) -> MaximaLists:
         return MaximaLists.empty(len(replicas), self._layout)
@@ -97,8 +119,9 @@ class FusedEngine(Engine):
         threads = zip(self._lane_frames[: max(1, len(replicas))], self._books, strict=False)
         own = [shared | {"lane_frame": frame, "bookkeeping": book} for frame, book in threads]
 
+        time_loop = loop.time_loop(self._layout, self._lanes)
         began = time.perf_counter()
-        calls = max(run_together(self._time_loop, own))
+        calls = max(run_together(time_loop, own))
         if calls >= min(budget, 256):
             measured = (time.perf_counter() - began) / calls
             self._call_seconds = min(measured, 2 * self._call_seconds)

@@ -10,8 +10,10 @@ from ..population import Population
 from ..probe import blaming
 from ..process import FIRST_FAULT, NEVER, RUNNING, Process
 from ..replicas import Replicas
+from ..swarm import Swarm, select
 from .block import Block, Stepper
 from .branching import branch
+from .lockstep import Lockstep
 from .maxima import MaximaLog
 
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 512
@@ -25,6 +27,7 @@ class TensorEngine(Engine):
     def __init__(self, process: Process, example: Tensor, compile: bool = False) -> None:
         super().__init__(process, example)
         self._stepper = Stepper(process, self.noise_shape, compile)
+        self._lockstep = Lockstep(process, self.noise_shape, compile)
         on_cpu = self.device.type == "cpu"
         width = max(self.shape.numel(), math.prod(self.noise_shape), 2)
         self.batch = max(64, (2**19 if on_cpu else 2**24) // width)
@@ -33,6 +36,12 @@ class TensorEngine(Engine):
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         return self._advance(replicas, None, ceiling, until)[0]
+
+    def march(self, replicas: Replicas, steps: int) -> None:
+        self._lockstep.march(replicas, steps, self.batch)
+
+    def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
+        select(swarm, scheme, threshold)
 
     def new_maxima(self, replicas: Replicas) -> MaximaLog:
         return MaximaLog.of_starts(replicas)

@@ -1,0 +1,69 @@
+"""The native loop of `Engine.march`: consecutive rows fill the lanes, and all leave together."""
+
+from functools import cache
+
+from ..process import FIRST_FAULT, RUNNING
+from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
+from .rows import Layout
+from .time_loop import FAULT, NEXT_ROW, Lanes
+
+
+class _Lockstep:
+    def __init__(self, layout: Layout, lanes: Lanes) -> None:
+        self.r = Routine()
+        self.lanes, self.frame = lanes, self.r.argument("lane_frame")
+        # Name, element, its bytes, and the elements in a row.
+        self.columns = (
+            ("state", layout.real, layout.real_bytes, layout.width),
+            ("tally", F64, 8, layout.tallies),
+            ("clock", I32, 4, 1),
+            ("key", I32, 4, 2),
+        )
+
+    def emit(self) -> Native:
+        r, count = self.r, self.lanes.count
+        rows, chunk = r.argument("rows"), r.argument("chunk") * count
+        with r.loop() as leave_if:
+            first = r.array("counters", I64).fetch_add(NEXT_ROW, chunk)
+            leave_if(first >= rows)
+            row, end = r.variable(first), r.minimum(first + chunk, rows)
+            with r.loop() as done_if:
+                done_if(row + count > end)
+                self.march(row.now(), count)  # A constant count lets LLVM vectorise the copies.
+                row.set(row + count)
+            with r.when(row < end):
+                self.march(row.now(), end - row)
+        return r.compile()
+
+    def march(self, first: Value, count: Value | int) -> None:
+        r, status = self.r, Array(self.frame + self.lanes.status, I32)
+        used = (Value(r, r.operand(1)) << (count - 1) << 1) - 1  # One bit for each lane in use.
+        self.copy(first, count, load=True)
+        stopped, taken = r.variable(0), r.variable(0)
+        with r.loop() as leave_if:
+            r.call(r.argument("kernel"), self.frame, r.argument("kernel_data"))
+            taken.set(taken + 1)
+            stopped.set(status.mask(self.lanes.count, "!=", RUNNING) & used)
+            leave_if((stopped != 0) | (taken == r.argument("steps")))
+        self.copy(first, count, load=False)
+        for lane in r.bits(stopped):
+            with r.when(status[lane] >= FIRST_FAULT):
+                r.array("status", I8)[first + lane] = status[lane]
+                r.array("counters", I64)[FAULT] = 1
+
+    def copy(self, first: Value, count: Value | int, load: bool) -> None:
+        r = self.r
+        for name, element, size, width in self.columns if load else self.columns[:-1]:
+            for i in r.range(width):
+                row = Array(r.argument(name) + (first * width + i) * size, element, width * size)
+                offset = i * (self.lanes.count * size) + getattr(self.lanes, name)
+                lanes = Array(self.frame + offset, element)
+                source, target = (row, lanes) if load else (lanes, row)
+                for lane in r.range(count):
+                    target[lane] = source[lane]
+
+
+@cache
+def lockstep(layout: Layout, lanes: Lanes) -> Native:
+    """One thread's part of `Engine.march`."""
+    return _Lockstep(layout, lanes).emit()

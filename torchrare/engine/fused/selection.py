@@ -1,0 +1,222 @@
+"""Native selection: the rule and the draws of `swarm.select`, a run at a time, in cache."""
+
+import math
+from functools import cache
+from typing import Any
+
+import torch
+from llvmlite import ir
+from torch import Tensor
+
+from .. import memory, resampling
+from ..compiler import Kernel, compile_graph, trace
+from ..swarm import Swarm
+from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
+from .threads import run_together
+
+_BLOCK = 16  # Children whose parents are found together.
+_PADDING = 128  # Scratch arrays are written in whole blocks and whole sets of lanes.
+_ROWS_PER_THREAD = 2**13  # Fewer are not worth waking a thread.
+
+
+class _Selection:
+    def __init__(self, scheme: str, row_bytes: tuple[int, ...], tallies: int) -> None:
+        self.r = r = Routine()
+        self.scheme, self.row_bytes, self.tallies = scheme, row_bytes, tallies
+        self.size = r.argument("size")
+        scratch, length = r.argument("scratch"), self.size + _PADDING
+        # Each stage overwrites the one before it.
+        self.weights, self.ends = Array(scratch, F64), Array(scratch, I64)
+        self.draws, self.points = Array(scratch + length * 8, F64), Array(scratch + length * 8, I64)
+        self.parents = Array(scratch + length * 16, I32)
+        self.copies = scratch + length * 20
+
+    def emit(self) -> Native:
+        r = self.r
+        with r.loop() as leave_if:
+            first = r.array("next_run", I64).fetch_add(0, r.argument("chunk"))
+            leave_if(first >= r.argument("runs"))
+            for run in r.range(r.minimum(first + r.argument("chunk"), r.argument("runs")), first):
+                self.select(run)
+        return r.compile()
+
+    def select(self, run: Value) -> None:
+        r, size, row = self.r, self.size, self.tallies * 8
+        tally = Array(r.argument("tally") + run * size * row, F64, row)
+        selected = Array(r.argument("selected") + run * size * 8, F64)
+        largest, zeros, faults = r.variable(-math.inf), r.variable(0), r.variable(0)
+        for i in r.range(size):
+            self.weights[i] = log = tally[i] - selected[i]
+            zeros.set(zeros | (log == -math.inf).integer())
+            faults.set(faults | (~(log < math.inf)).integer())
+        for i in r.range(size):
+            largest.set(r.where(self.weights[i] > largest, self.weights[i], largest))
+        discarded, fault = r.array("discarded", I8), r.array("fault", I32)
+        discarded[run] = discarded[run] | zeros
+        fault[run] = r.where((faults != 0) & (fault[run] == 0), r.argument("step"), fault[run])
+
+        threshold = r.array("threshold", F64)[0]
+        with r.when((faults == 0) & (largest > -math.inf) & (threshold > 0.0)):
+            total, squares = self.exponentiate(largest)
+            with r.when(total * total < threshold * size.real() * squares):
+                self.choose_parents(run, size.real() / total)
+                self.inherit(run)
+                for i in r.range(size):
+                    selected[i] = tally[i]
+                log_norm, selections = r.array("log_norm", F64), r.array("selections", I64)
+                log_mean = largest + r.intrinsic("llvm.log.f64", total / size.real())
+                log_norm[run], selections[run] = log_norm[run] + log_mean, selections[run] + 1
+
+    def exponentiate(self, largest: Value) -> tuple[Value, Value]:
+        """Turn log weights into weights of at most 1. Returns their sum, and that of squares."""
+        r, kernel, frame = self.r, _exp_kernel(), self.r.argument("frame")
+        given = Array(frame + kernel.input_offsets[0], F64)
+        for block in r.range(self.size // kernel.lanes + 1):
+            for lane in r.range(kernel.lanes):
+                given[lane] = self.weights[block * kernel.lanes + lane] - largest
+            self.evaluate("exp", kernel, self.weights, block)
+        total, squares = r.variable(0.0), r.variable(0.0)
+        for i in r.range(self.size):
+            total.set(total + self.weights[i])
+            squares.set(squares + self.weights[i] * self.weights[i])
+        return total, squares
+
+    def draw(self, run: Value, count: Value) -> None:
+        """Fill `draws` up to `count`, and a block beyond."""
+        r, kernel, frame = self.r, _draw_kernel(self.scheme), self.r.argument("frame")
+        key, step, slot = (Array(frame + offset, I32) for offset in kernel.input_offsets)
+        for lane in r.range(kernel.lanes):
+            key[lane] = r.array("key", I32)[run * 2]
+            key[lane + kernel.lanes] = r.array("key", I32)[run * 2 + 1]
+            step[lane] = r.argument("step")
+        for block in r.range((count + _BLOCK) // kernel.lanes + 1):
+            for lane in r.range(kernel.lanes):
+                slot[lane] = block * kernel.lanes + lane
+            self.evaluate("draw", kernel, self.draws, block)
+
+    def evaluate(self, name: str, kernel: Kernel, target: Array, block: Value) -> None:
+        r, frame = self.r, self.r.argument("frame")
+        r.call(r.argument(name), frame, r.argument(f"{name}_data"))
+        for lane in r.range(kernel.lanes):
+            target[block * kernel.lanes + lane] = Array(frame + kernel.output_offsets[0], F64)[lane]
+
+    def choose_parents(self, run: Value, children_per_weight: Value) -> None:
+        r, size, ticks = self.r, self.size, self.r.argument("ticks").real()
+        total, certain = r.variable(0), r.variable(0)
+        for i in r.range(size):
+            expected = self.weights[i] * children_per_weight
+            if self.scheme == "residual":
+                whole = expected.integer()
+                self.parents[certain] = i  # Most have at most one: this spares them a branch.
+                for child in r.range(whole, 1):
+                    self.parents[certain + child] = i
+                certain.set(certain + whole)
+                expected = expected - whole.real()
+            total.set(total + (expected * ticks).integer())
+            self.ends[i] = total
+
+        count = size - certain
+        self.draw(run, count)
+        whole_length = r.variable(size.real())
+        if self.scheme not in resampling.EVENLY_SPACED:
+            running = r.variable(0.0)
+            for j in r.range(count + _BLOCK):
+                running.set(running + self.draws[j])
+                self.draws[j] = running
+            whole_length.set(self.draws[count])
+        for j in r.range(count + _BLOCK):
+            spaced = self.scheme in resampling.EVENLY_SPACED
+            share = (j.real() + self.draws[j] if spaced else self.draws[j]) / whole_length
+            self.points[j] = r.minimum(share * total.real(), total.real() - 1.0).integer()
+        self.locate(count, Array(self.parents.address + certain * 4, I32))
+
+    def locate(self, count: Value, parents: Array) -> None:
+        """Merge the points with the ends, a block of points at once to spare branches."""
+        r, builder = self.r, self.r.builder
+        wide, narrow = ir.VectorType(I64, _BLOCK), ir.VectorType(I32, _BLOCK)
+
+        def repeated(value: Value) -> Any:
+            single = builder.insert_element(wide(ir.Undefined), value.read(), I32(0))
+            return builder.shuffle_vector(single, single, narrow([0] * _BLOCK))
+
+        passed = r.variable(0)
+        for block in r.range((count + (_BLOCK - 1)) // _BLOCK):
+            first = block * _BLOCK
+            points = builder.load(self.points.pointer(first, wide), align=1)
+            last, found = self.points[first + (_BLOCK - 1)], r.variable(Value(r, repeated(passed)))
+            with r.loop() as leave_if:
+                leave_if(self.ends[passed] > last)
+                beyond = builder.icmp_signed("<=", repeated(self.ends[passed]), points)
+                found.set(found + Value(r, builder.zext(beyond, wide)))
+                passed.set(passed + 1)
+            found_narrow = builder.trunc(found.read(), narrow)
+            builder.store(found_narrow, parents.pointer(first, narrow), align=1)
+
+    def inherit(self, run: Value) -> None:
+        r = self.r
+        for number, size in enumerate(self.row_bytes):
+            word, width = (I32, size // 4) if size % 8 else (I64, size // 8)
+            column = Array(r.argument(f"column{number}") + run * self.size * size, word)
+            copies = Array(self.copies, word)
+            for i in r.range(self.size * width):
+                copies[i] = column[i]
+            for child in r.range(self.size):
+                parent = self.parents[child]
+                for i in r.range(width):
+                    column[child * width + i] = copies[parent * width + i]
+
+
+@cache
+def _exp_kernel() -> Kernel:
+    logs = torch.zeros(3, dtype=torch.float64, device="cpu")
+    return compile_graph(trace(lambda log: (log.exp(),), logs))
+
+
+@cache
+def _draw_kernel(scheme: str) -> Kernel:
+    key = torch.zeros((3, 2), dtype=torch.int32, device="cpu")
+    examples = key, key[:, 0].clone(), key[:, 0].clone()
+    graph = trace(lambda key, step, slot: (resampling.draw(key, step, slot, scheme),), *examples)
+    return compile_graph(graph)
+
+
+@cache
+def _selection(scheme: str, row_bytes: tuple[int, ...], tallies: int) -> Native:
+    return _Selection(scheme, row_bytes, tallies).emit()
+
+
+class Selector:
+    """`Engine.select` for the fused back end, with the scratch memory of each thread."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._scratch: list[Tensor] = []
+
+    def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
+        runs, size, columns = len(swarm.key), swarm.size, list(swarm.inherited().values())
+        row_bytes = tuple(memory.row_bytes(column) for column in columns)
+        exp, draw = _exp_kernel(), _draw_kernel(scheme)
+        threads = min(self._threads, runs, 1 + runs * size // _ROWS_PER_THREAD)
+        frame_bytes = max(exp.frame_bytes, draw.frame_bytes) + 64
+        needed = frame_bytes + (20 + max(row_bytes)) * (size + _PADDING)
+        if len(self._scratch) < threads or len(self._scratch[0]) < needed:
+            # Torch aligns to 64 bytes, as a kernel's frame must be.
+            self._scratch = [swarm.key.new_empty(needed, dtype=torch.uint8) for _ in range(threads)]
+        names = ("size", "step", "key", "selected", "log_norm", "selections", "discarded", "fault")
+        shared = {name: getattr(swarm, name) for name in names}
+        shared |= {f"column{number}": column for number, column in enumerate(columns)}
+        shared |= {"exp": exp.address, "exp_data": exp.data}
+        shared |= {"draw": draw.address, "draw_data": draw.data}
+        shared |= {
+            "runs": runs,
+            "tally": swarm.replicas.tally,
+            "ticks": resampling.ticks_per_child(size),
+            "threshold": swarm.log_norm.new_full((1,), threshold),
+            "next_run": swarm.selections.new_zeros(1),
+            "chunk": max(1, 1024 // size),
+        }
+        own = [
+            shared | {"frame": block, "scratch": block.data_ptr() + frame_bytes}
+            for block in self._scratch[:threads]
+        ]
+        run_together(_selection(scheme, row_bytes, swarm.replicas.tally.shape[1]), own)

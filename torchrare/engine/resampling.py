@@ -1,0 +1,71 @@
+"""Four unbiased ways to give each particle a random number of children.
+
+The weights are laid end to end, and each child belongs to the particle on which its point falls.
+The schemes differ in the law of the points:
+
+- multinomial: independent uniforms, drawn in order as sums of exponential spacings;
+- stratified: one uniform in each of n equal strata;
+- systematic: the same offset in every stratum;
+- residual: the whole part of each expected number for certain, and multinomial for the rest.
+"""
+
+import torch
+from torch import Tensor
+
+from . import noise
+
+SCHEMES = ("multinomial", "systematic", "stratified", "residual")
+EVENLY_SPACED = ("systematic", "stratified")
+
+
+def draw(key: Tensor, step: Tensor, slot: Tensor, scheme: str) -> Tensor:
+    """The float64 draw of each int32 `slot`: a uniform offset, or an exponential spacing."""
+    slot = slot * 0 if scheme == "systematic" else slot
+    uniform = noise.uniform(torch.stack(noise.threefry(key, step, slot), -1))
+    return uniform if scheme in EVENLY_SPACED else -torch.log(1 - uniform)
+
+
+def ticks_per_child(size: int) -> int:
+    """Lengths are whole numbers of ticks, under 2^53 in all.
+
+    Their sums are then exact in any order, so no point can fall on a weight of zero.
+    """
+    return 2 ** (52 - size.bit_length())
+
+
+def row_sums(values: Tensor) -> Tensor:
+    """The sums along the last axis, rounded in a way that does not depend on the other rows."""
+    return values.cumsum(-1)[..., -1]
+
+
+def parents(expected: Tensor, key: Tensor, step: int, scheme: str) -> Tensor:
+    """The parent of each child within its run, (runs, n) int64.
+
+    Args:
+        expected: (runs, n) float64, each particle's expected number of children. Rows sum to n.
+        key: (runs, 2), which with `step` fixes the draws.
+    """
+    size, device = expected.shape[1], expected.device
+    slot = torch.arange(size + 1, dtype=torch.int32, device=device)
+    when = torch.full((), step, dtype=torch.int32, device=device)
+    draws = draw(key[:, None], when, slot[:1] if scheme == "systematic" else slot, scheme)
+    child = slot[:size].long()
+    if scheme in EVENLY_SPACED:
+        return _locate(expected, (child + draws[:, :size]) / size)
+    sums = draws.cumsum(1)
+    if scheme == "multinomial":
+        return _locate(expected, sums[:, :size] / sums[:, size:])
+
+    whole = expected.floor()
+    ends = whole.long().cumsum(1)
+    certain = ends[:, -1:]
+    points = sums.gather(1, (child - certain).clamp(min=0)) / sums.gather(1, size - certain)
+    sure = torch.searchsorted(ends, child.expand_as(ends).contiguous(), right=True)
+    return torch.where(child < certain, sure, _locate(expected - whole, points))
+
+
+def _locate(lengths: Tensor, points: Tensor) -> Tensor:
+    """The interval that holds each of `points`, given as shares of the whole length."""
+    ends = (lengths * ticks_per_child(lengths.shape[1])).long().cumsum(1)
+    total = ends[:, -1:]
+    return torch.searchsorted(ends, torch.minimum((points * total).long(), total - 1), right=True)

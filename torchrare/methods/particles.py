@@ -1,0 +1,180 @@
+"""Runs of particles on a `FinalTime`, with or without selection, and what they report."""
+
+import math
+import time
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ..engine import noise
+from ..engine.base import Engine
+from ..engine.process import HIT
+from ..engine.resampling import row_sums
+from ..engine.starts import draw_starts
+from ..engine.swarm import Swarm
+from ..errors import TorchrareError
+from ..estimates import Estimate, from_log_runs
+from ..jobs import Table
+from ..problems import FinalTime
+from . import tails
+from .potentials import Potential, final_scores
+from .reactive import Reactive, summarise
+
+_SLICE_SECONDS = 0.1
+
+
+@dataclass(frozen=True)
+class Selection:
+    """When and how particles are selected. By default, never.
+
+    Attributes:
+        steps: The increasing steps after which a run may select.
+        threshold: It does if its effective sample size is below this share of its particles.
+        twist: Replaces the sum of the log potentials by a function of the step and the scores.
+    """
+
+    steps: Sequence[int] = ()
+    scheme: str = "multinomial"
+    threshold: float = math.inf
+    twist: Callable[[int, Tensor], Tensor] | None = None
+
+
+@dataclass(eq=False)
+class Particles:
+    """A `Simulation` of runs of `replicas` particles.
+
+    Attributes:
+        reactive: None if neither paths nor observables are wanted.
+    """
+
+    engine: Engine
+    problem: FinalTime
+    potential: Potential
+    selection: Selection
+    reactive: Reactive | None
+    replicas: int
+    seed: int
+    _block: int = field(default=1, init=False)  # The steps in one call of `advance`.
+
+    def __post_init__(self) -> None:
+        self.bytes_per_run = self.replicas * (2 * self.engine.replica_bytes + 100)
+
+    def start(self, runs: range) -> Swarm:
+        engine, reactive = self.engine, self.reactive
+        key = noise.run_keys(self.seed, runs, engine.device)
+        starts = draw_starts(self.problem.start, self.replicas, self.seed, runs, engine.device)
+        if reactive is not None:
+            reactive.check_ends(starts[:2])
+        replicas = engine.spawn_runs(starts, key, runs, reactive.thin if reactive else None)
+        self.potential.begin(replicas.tally, replicas.state)
+        seed = noise.derive_seed(self.seed, "selection")
+        return Swarm.of(replicas, noise.run_keys(seed, runs, engine.device))
+
+    def advance(self, state: Swarm) -> float:
+        began, last, chances = time.perf_counter(), self.problem.steps, self.selection.steps
+        end = min(last, state.step + self._block)
+        while state.step < end:
+            place = bisect_right(chances, state.step)
+            chance = chances[place] if place < len(chances) else math.inf
+            self.mutate(state, int(min(end, chance)))
+            if state.step == chance:
+                self.select(state)
+        if state.step == last:  # This selects nothing, but checks the last weights.
+            self.engine.select(state, self.selection.scheme, 0.0)
+        raise_fault(state)
+        if time.perf_counter() - began < _SLICE_SECONDS / 2 and not self.problem.dynamics.black_box:
+            self._block = min(2 * self._block, last)
+        return state.step / last
+
+    def mutate(self, swarm: Swarm, until: int) -> None:
+        """Move every particle by the unbiased dynamics, up to the step `until`."""
+        replicas, frames = swarm.replicas, swarm.replicas.frames
+        while swarm.step < until:
+            stop = min(until, (swarm.step // frames.thin + 1) * frames.thin) if frames else until
+            self.engine.march(replicas, stop - swarm.step)
+            swarm.step = stop
+            if frames and stop % frames.thin == 0:
+                if not frames.has_room(len(replicas)):
+                    frames.make_room(2 * len(replicas), replicas.frame)
+                frames.append(replicas.state, replicas.frame)
+                torch.arange(frames.used - len(replicas), frames.used, out=replicas.frame)
+
+    def select(self, swarm: Swarm) -> None:
+        """Resample the runs whose weights are uneven enough."""
+        replicas, selection = swarm.replicas, self.selection
+        if selection.twist is not None:
+            scores = final_scores(self.problem, replicas.state)
+            replicas.tally[:, 0] = selection.twist(swarm.step, scores)
+        self.engine.select(swarm, selection.scheme, selection.threshold)
+
+    def log_weights(self, swarm: Swarm, runs: range) -> Tensor:
+        """The final log weights, (runs, replicas). A path with a potential of zero has none."""
+        discarded = swarm.replicas.tally[:, 0].view(len(runs), -1) == -math.inf
+        return swarm.log_weights().masked_fill_(discarded, -math.inf)
+
+    def finish(self, state: Swarm, runs: range) -> Table:
+        replicas, shape = state.replicas, (len(runs), self.replicas)
+        scores = checked_scores(self.problem, state).view(shape)
+        hit, logs = scores >= self.problem.above, self.log_weights(state, runs)
+        table = {}
+        if self.reactive is not None:
+            replicas.status.masked_fill_(hit.flatten(), HIT)
+            table = self.reactive.table(replicas, logs.flatten(), runs, self.problem.dynamics.dt)
+
+        # Sums are made on the CPU, where their order is fixed.
+        scores, hit, logs = scores.cpu(), hit.cpu(), logs.cpu()
+        table |= tails.sketch(scores, logs, self.problem.above)
+        hit &= logs > -math.inf
+        largest = logs.masked_fill(~hit, -math.inf).amax(1, keepdim=True).nan_to_num(neginf=0)
+        weights = (logs - largest).clamp_(max=0).exp_().mul_(hit)
+        families = torch.bincount(replicas.origin.cpu(), weights.flatten(), len(replicas))
+        total = row_sums(weights)
+        return table | {
+            "log_value": largest[:, 0] + total.log(),
+            "hits": hit.sum(1),
+            "family_squares": (row_sums(families.view(shape).square_()) / total**2).nan_to_num(0),
+            "selections": state.selections.cpu(),
+            "discarded": state.discarded.cpu(),
+            "steps": torch.full_like(state.selections, self.replicas * state.step).cpu(),
+        }
+
+    def summarise(self, table: Table, method: str) -> Estimate:
+        """The estimate, with its curves, observables and paths."""
+        backend, arrays = self.engine.name, tails.curves(table)
+        if self.reactive is None:
+            steps = int(table["steps"].sum())
+            fields = {"method": method, "backend": backend, "steps": steps, "arrays": arrays}
+            return from_log_runs(table["log_value"], **fields)
+        result = summarise(table, method, backend, self.problem.dynamics.dt)
+        observables = {name: v for name, v in result.observables.items() if name != "duration"}
+        return replace(result, arrays=arrays, observables=observables)
+
+
+def raise_fault(swarm: Swarm) -> None:
+    """Raise if a state or a weight has failed. The host waits for the device once."""
+    replicas = swarm.replicas
+    if not max(torch.stack([replicas.status.max().int(), swarm.fault.max()]).tolist()):
+        return
+    replicas.raise_fault()
+    run = int(swarm.fault.nonzero()[0])
+    raise TorchrareError(
+        f"The weight of a particle of run {int(replicas.run[run * swarm.size])} is NaN or "
+        f"infinite by step {int(swarm.fault[run])}. Make log_potential (or score, if you gave no "
+        "potential) a number wherever particles go. It may be -inf, which discards the particle."
+    )
+
+
+def checked_scores(problem: FinalTime, swarm: Swarm) -> Tensor:
+    """The scores of all the particles. NaN is an error."""
+    scores = final_scores(problem, swarm.replicas.state)
+    if scores.max().isnan():
+        row = int(scores.isnan().nonzero()[0])
+        values = ", ".join(f"{v:.6g}" for v in swarm.replicas.state[row].flatten()[:8].tolist())
+        raise TorchrareError(
+            f"score is NaN at step {swarm.step}, in a state that begins [{values}]. "
+            "Make it a number wherever particles go."
+        )
+    return scores

@@ -1,0 +1,172 @@
+"""The default potential of `ips`, and the pilot that tunes it.
+
+At step p, let z be the normal score of V(X_p): its rank in its own law, read as a standard normal
+quantile. It is the same for every increasing transformation of V. The product of the potentials
+up to step p is
+
+    (1 - f) exp(α_p z) / E exp(α_p z) + f,      α_p = E[z | V(X_M) >= a].
+
+The first term moves z to where the paths of the event pass. On a Gaussian walk it is the increment
+potential, and on a chain that forgets its past it selects only near the end. The second keeps a
+share f of the particles unselected, for events that come from one late jump.
+
+The pilot reaches a through a ladder of easier thresholds, as the cross-entropy method does.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import torch
+from scipy import special
+from torch import Tensor
+
+from ..engine.noise import derive_seed
+from .particles import Particles, Selection, checked_scores, raise_fault
+
+_UNSELECTED = 0.1  # The share f.
+_ELITE = 0.1  # The share of the particles that sets the next threshold.
+_ROUNDS_AT_TARGET, _MOST_ROUNDS, _MOST_STALLS = 2, 60, 3
+_EVEN_CHANCES = 32
+# Knots lie at these quantiles of the particles. Later rounds add only the upper ones.
+_KNOTS = special.ndtr(np.arange(-3.0, 3.3, 0.4))
+_UPPER_KNOTS = _KNOTS[_KNOTS > 0.3]
+
+
+@dataclass(eq=False)
+class _Tilt:
+    """The product of the potentials at one step. z is piecewise linear in `sign` times V."""
+
+    sign: float = 1.0
+    knots: np.ndarray = field(default_factory=lambda: np.empty(0))
+    normal_scores: np.ndarray = field(default_factory=lambda: np.empty(0))
+    strength: float = 0.0
+    log_mean: float = 0.0
+
+    def z(self, scores: np.ndarray) -> np.ndarray:
+        return np.interp(self.sign * scores, self.knots, self.normal_scores)
+
+    def learn_law(self, scores: np.ndarray, log_weights: np.ndarray) -> None:
+        """Renew the knots in the range that these weighted particles cover well."""
+        order = np.argsort(self.sign * scores)
+        values = self.sign * scores[order]
+        log_tail = np.append(np.logaddexp.accumulate(log_weights[order][::-1])[::-1], -np.inf)
+        quantiles = _UPPER_KNOTS if len(self.knots) else _KNOTS
+        knots = np.unique(values[(quantiles * len(values)).astype(int)])
+        # Ties count for half, which suits scores that take few values.
+        sides = [log_tail[np.searchsorted(values, knots, side)] for side in ("left", "right")]
+        middle = np.minimum(np.logaddexp(*sides) - math.log(2), -1e-3)
+        kept = self.knots < knots[0]
+        self.knots = np.append(self.knots[kept], knots)
+        normal_scores = np.append(self.normal_scores[kept], -special.ndtri_exp(middle))
+        self.normal_scores = np.minimum.accumulate(normal_scores[::-1])[::-1]
+
+    def table(self) -> Tensor:
+        """The knots, and the intercept and slope of the first term's logarithm before each."""
+        logs = self.strength * self.normal_scores - self.log_mean + math.log1p(-_UNSELECTED)
+        slopes = np.append(np.diff(logs) / np.diff(self.knots), 0)
+        return torch.from_numpy(np.stack([self.knots, logs, slopes]))
+
+
+@dataclass(eq=False)
+class TunedPotential:
+    """The outcome of a pilot. Call it with a step and scores, as a `Selection.twist`.
+
+    Attributes:
+        strengths: α_p at each of the steps at which it selects.
+        steps: The cost of the pilot.
+        level: The highest threshold that the pilot reached.
+    """
+
+    _tables: dict[int, tuple[float, Tensor]]
+    strengths: list[float]
+    steps: int = 0
+    level: float = -math.inf
+
+    def __call__(self, step: int, scores: Tensor) -> Tensor:
+        sign, (knots, logs, slopes) = self._tables[step]
+        values = (sign * scores.double()).clamp_(knots[0], knots[-1])
+        piece = torch.searchsorted(knots[1:], values, right=True)
+        tilt = torch.addcmul(logs[piece], slopes[piece], values - knots[piece])
+        return torch.logaddexp(tilt, tilt.new_full((), math.log(_UNSELECTED)))
+
+
+def selection_steps(steps: int, every: int) -> list[int]:
+    """Multiples of `every`, spread over the whole path and closer together near its end."""
+    last = (steps - 1) // every
+    spread = np.linspace(0, last, _EVEN_CHANCES + 1)[1:]
+    closing = last + 1 - 1.2 ** np.arange(math.log(max(last, 1), 1.2))
+    return [int(p) * every for p in np.unique(np.append(spread, closing).round()) if p > 0]
+
+
+def tune(pilot: Particles, report: Callable[[str, float], None]) -> TunedPotential:
+    """Tune the potential at `pilot.selection.steps`, by one run of `pilot` in each round."""
+    chances, above = pilot.selection.steps, pilot.problem.above
+    tilts = [_Tilt() for _ in chances]
+    potential, best, stalls, arrivals = None, -math.inf, 0, 0
+    for round_ in range(_MOST_ROUNDS):
+        report("ips: tuning the potential", round_ / (round_ + 4))
+        selection = Selection(chances, "systematic", 0.8, potential)
+        seed = derive_seed(pilot.seed, round_)
+        history = _History(replace(pilot, selection=selection, seed=seed))
+        level = min(above, history.next_level(best))
+        arrivals += level >= above
+        stalls = 0 if level > best or level >= above else stalls + 1
+        best = max(best, level)
+
+        elite = np.flatnonzero(history.final >= level)
+        shares = special.softmax(history.final_log_weights[elite])
+        for at in reversed(range(len(chances))):
+            elite = history.parents[at][elite]
+            tilt, scores, log_weights = tilts[at], history.scores[at], history.log_weights[at]
+            if round_ == 0 and np.mean(scores[elite] - np.median(scores) < 0) > 0.6:
+                tilt.sign = -1.0  # The chain oscillates: a low score now leads to a high one.
+            tilt.learn_law(scores, log_weights)
+            z = tilt.z(scores)
+            # Rounds at the target are averaged, since few ancestors remain at early steps.
+            tilt.strength += (max(0.0, shares @ z[elite]) - tilt.strength) / max(1, arrivals)
+            tilt.log_mean = special.logsumexp(log_weights + tilt.strength * z)
+        tables = [(tilt.sign, tilt.table().to(pilot.engine.device)) for tilt in tilts]
+        potential = TunedPotential(
+            dict(zip(chances, tables, strict=True)),
+            strengths=[tilt.sign * tilt.strength for tilt in tilts],
+            steps=(round_ + 1) * pilot.replicas * pilot.problem.steps,
+            level=best,
+        )
+        if arrivals == _ROUNDS_AT_TARGET or stalls == _MOST_STALLS:
+            break
+    assert potential is not None
+    return potential
+
+
+class _History:
+    """One run: its weighted scores before each selection, and the parents that it then chose."""
+
+    def __init__(self, particles: Particles) -> None:
+        swarm, problem = particles.start(range(1)), particles.problem
+        replicas = swarm.replicas
+        rows = replicas.origin.clone()
+        scores, log_weights, parents = [], [], []
+        for step in (*particles.selection.steps, problem.steps):
+            particles.mutate(swarm, step)
+            raise_fault(swarm)
+            scores.append(checked_scores(problem, swarm).double())
+            log_weights.append(swarm.log_weights()[0])
+            if step < problem.steps:
+                replicas.origin = rows.clone()
+                particles.select(swarm)
+                parents.append(replicas.origin)
+        *self.scores, self.final = _to_numpy(scores).clip(-1e300, 1e300)
+        *self.log_weights, self.final_log_weights = _to_numpy(log_weights)
+        self.parents = _to_numpy(parents)
+
+    def next_level(self, reached: float) -> float:
+        """The score of the elite; or, if ties hold that at `reached`, the next one above."""
+        level = float(np.quantile(self.final, 1 - _ELITE, method="lower"))
+        higher = self.final[self.final > level]
+        return float(higher.min()) if level == reached and len(higher) else level
+
+
+def _to_numpy(rows: Sequence[Tensor]) -> np.ndarray:
+    return torch.stack(list(rows)).cpu().numpy()
