@@ -1,8 +1,9 @@
 """The public names of the top level. With the subpackages' `__all__`, they are the whole API."""
 
 from .dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
-from .errors import TorchrareError, TorchrareWarning
+from .errors import Interrupted, TorchrareError, TorchrareWarning
 from .estimates import Estimate
+from .jobs import time_limit
 from .methods.ams import ams
 from .methods.classical import fixed_effort, fixed_splitting
 from .methods.ips import ips
@@ -11,15 +12,18 @@ from .methods.potentials import PathStatistic
 from .methods.reactive import PathSum
 from .paths import Paths
 from .problems import Dynamics, FinalTime, Transition
+from .ranks import single_rank
 from .rates.scans import scan, time_step_error
 from .rates.transition_time import transition_time
 from .sets import ball, half_space, interval
+from .storage.results import load
 
 __all__ = [
     "Diffusion",
     "Dynamics",
     "Estimate",
     "FinalTime",
+    "Interrupted",
     "MarkovChain",
     "Overdamped",
     "PathStatistic",
@@ -36,8 +40,11 @@ __all__ = [
     "half_space",
     "interval",
     "ips",
+    "load",
     "monte_carlo",
     "scan",
+    "single_rank",
+    "time_limit",
     "time_step_error",
     "transition_time",
 ]

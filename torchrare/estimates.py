@@ -1,6 +1,7 @@
 """What comes back: one result type for every method."""
 
 import math
+import os
 import sys
 import warnings
 from dataclasses import dataclass, field, replace
@@ -105,6 +106,16 @@ class Estimate:
             ends, offset = (1 - below * self.rel_error, 1 + above * self.rel_error), self.log_value
         low, high = (-math.inf if end <= 0 else offset + math.log(end) for end in ends)
         return low, high
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Store the whole result for `torchrare.load`, and return the file that holds it.
+
+        A name with an extension, such as "p.safetensors", is that file. Any other is a folder,
+        which gets a "result.safetensors". Another result there is kept, unless `overwrite`.
+        """
+        from .storage.results import save
+
+        return save(self, path, overwrite=overwrite)
 
     def summary(self) -> str:
         """A few lines for a person to read."""

@@ -1,35 +1,55 @@
-"""One call of a public method: its seed, its clock, its progress bar and its runs."""
+"""One call of a public method: its seed, its clock, its progress bar and its steps."""
 
 import os
 import secrets
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
 from .. import _checks as check
-from ..engine import memory
 from ..engine.noise import derive_seed
-from ..errors import TorchrareError
 from ..estimates import Estimate, announce, with_warnings
 from ..progress import Progress, reporting
-from .simulation import Simulation, Table, join
+from ..ranks import Ranks, single_rank
+from ..storage.codec import pack
+from .each import Calls
+from .ledger import Ledger, open_ledger
+from .simulation import Simulation, Table
+from .waves import Waves
 
 Checkpoint = str | os.PathLike[str] | None
+Value = TypeVar("Value")
 
 _current: ContextVar["Job | None"] = ContextVar("job", default=None)
 
 
+@dataclass
+class _Scope:
+    """Names steps by their order, which a resumed job repeats."""
+
+    prefix: str
+    steps: int = 0
+
+    def next_key(self, name: str) -> str:
+        self.steps += 1
+        return f"{self.prefix}/{self.steps} {name}"
+
+
 @dataclass(eq=False)
 class Job:
-    """See `open_job`.
+    """See `open_job`. Its steps are `run`, `each`, `remember`, and the methods called inside it.
+
+    A resumed job runs its method again from the top, and each step that had ended returns its
+    stored value. So what lies between steps must be cheap, and the same every time on every rank.
 
     Attributes:
         report: Shows a description and the fraction done.
+        began: On `time.perf_counter`, moved back by the time spent before a resumption.
         warnings: Added to the result by `finish`.
     """
 
@@ -38,45 +58,68 @@ class Job:
     settings: dict[str, Any]
     report: Callable[[str, float], None]
     outer: "Job | None"
-    began: float = field(default_factory=time.perf_counter)
+    began: float
+    _ledger: Ledger
+    _scope: _Scope
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def ranks(self) -> Ranks:
+        """The processes that share this job."""
+        return self._ledger.ranks
 
     def seed_for(self, *labels: object) -> int:
         """An independent seed for one stage of the job."""
         return derive_seed(self.seed, self.method, *labels)
 
     def run(self, simulation: Simulation, runs: int) -> Table:
-        """The outcome of `runs` runs, which go in waves that fit in memory."""
-        engine = simulation.engine
-        self.warnings += engine.warnings
-        memory.require(
-            simulation.bytes_per_run,
-            engine.device,
-            f"One run of {simulation.replicas:,} replicas",
-            "Use fewer replicas and more runs: runs go in waves that fit.",
-        )
-        memory.require(200 * runs, torch.device("cpu"), f"{runs:,} runs", "Use fewer runs.")
-        fitting = memory.available(engine.device) / 4 / simulation.bytes_per_run
-        largest = max(1, int(min(fitting, engine.batch / simulation.replicas)))
-        waves = -(-runs // largest)
-        tables = []
-        for index in range(waves):
-            wave = range(runs * index // waves, runs * (index + 1) // waves)
-            state = simulation.start(wave)
-            while (fraction := simulation.advance(state)) < 1:
-                self.report(self.method, (wave.start + fraction * len(wave)) / runs)
-            tables.append(simulation.finish(state, wave))
-            del state  # Before the next wave takes its own memory.
-        return join(tables)
+        """The outcome of `runs` runs, which are shared among the ranks and go in waves."""
+        self.warnings += simulation.engine.warnings
+        waves = Waves(simulation, runs, self._ledger, self._scope.next_key("runs"))
+        # A method that the user's own functions call is no stage: only one rank gets there.
+        with _inside(None), single_rank():
+            return waves.complete(lambda fraction: self.report(self.method, fraction))
+
+    def each(self, runs: int, function: Callable[[int], Value]) -> list[Value]:
+        """`function(i)` for each run, shared among the ranks. Values are as for `remember`."""
+        return Calls.values(self.run(Calls(function), runs)) if runs else []
+
+    def remember(self, name: str, function: Callable[[], Value]) -> Value:
+        """Call `function` once, on every rank, and return a copy of rank 0's value on the CPU.
+
+        It may take steps of its own. A resumed job skips it, so all that it achieves must be in
+        its value: numbers, text, tensors, containers, and torchrare's dataclasses.
+        """
+        ledger, key = self._ledger, self._scope.next_key(name)
+        if (stored := ledger.get(key)) is not None:
+            value, notes = stored.unpack()
+            self.warnings += notes
+            return value
+        scope, self._scope, known = self._scope, _Scope(key), len(self.warnings)
+        try:
+            value = function()
+        finally:
+            self._scope = scope
+        with ledger.watch.deferring():
+            value, self.warnings[known:] = outcome = ledger.agreed((value, self.warnings[known:]))
+            ledger.put(key, lambda: pack(outcome).frozen())
+            ledger.pause()
+        return value
 
     def finish(self, result: Estimate) -> Estimate:
         """Complete `result` with the job's settings, time and warnings, and issue those."""
+        # Two results that share a source share their noise, and must not be merged.
+        own, sources = [self.method, self.seed], result.provenance.get("sources", [])
         result = replace(
             with_warnings(result, *self.warnings),
             seconds=time.perf_counter() - self.began,
-            settings={**self.settings, "seed": self.seed, **result.settings},
+            settings={**self.settings, **result.settings, "seed": self.seed},
+            provenance=result.provenance | {"sources": [own, *(s for s in sources if s != own)]},
         )
-        return result if self.outer else announce(result)
+        if self.outer:
+            return result
+        result = self._ledger.finish(result)
+        return result if self.ranks.rank else announce(result)
 
 
 @contextmanager
@@ -92,24 +135,44 @@ def open_job(
 ) -> Iterator[Job]:
     """Begin a public method. Gradients are off inside, unless a step turns them on.
 
-    A method that is called inside another's job is a stage of it: it shares the progress bar,
-    and leaves it to the outer method to pass its warnings on.
+    A method that is called inside another's job is a stage of it: it shares the progress bar, the
+    ranks and the checkpoint, and leaves it to the outer method to pass its warnings on.
 
     Args:
         problem, functions, settings: All that decides the result, apart from the seed: the
             user's other functions and networks (such as xi), and JSON-able arguments.
-        seed: None draws a fresh one, which the result records.
+        seed: None draws a fresh one, which the result and the checkpoint record.
     """
-    seed = secrets.randbits(32) if seed is None else check.count("seed", seed, least=0)
-    if checkpoint is not None:
-        raise TorchrareError("checkpoint= is not available yet.")
-    outer = _current.get()
-    if outer is not None and not progress:
-        progress = outer.report
-    with reporting(progress) as report, torch.inference_mode(False), torch.no_grad():
-        job = Job(method, seed, settings, report, outer)
-        token = _current.set(job)
-        try:
-            yield job
-        finally:
-            _current.reset(token)
+    seed = None if seed is None else check.count("seed", seed, least=0)
+    outer, began = _current.get(), time.perf_counter()
+    with ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
+        if outer is None:
+            ledger = stack.enter_context(
+                open_ledger(
+                    method,
+                    problem,
+                    functions,
+                    settings,
+                    seed=secrets.randbits(32) if seed is None else seed,
+                    any_seed=seed is None,
+                    checkpoint=checkpoint,
+                )
+            )
+            seed, began, key = ledger.identity["seed"], ledger.began, method
+        else:
+            ledger, key = outer._ledger, outer._scope.next_key(method)
+            seed = outer.seed_for(key) if seed is None else seed
+            progress = progress or outer.report
+        with reporting(None if ledger.ranks.rank else progress) as report:
+            job = Job(method, seed, settings, report, outer, began, ledger, _Scope(key))
+            with _inside(job):
+                yield job
+
+
+@contextmanager
+def _inside(job: Job | None) -> Iterator[None]:
+    token = _current.set(job)
+    try:
+        yield
+    finally:
+        _current.reset(token)

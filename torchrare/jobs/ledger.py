@@ -1,0 +1,248 @@
+"""What a job and its stages have done so far, and when that is saved."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from .. import ranks as ranks_module
+from ..errors import Interrupted, TorchrareError
+from ..estimates import Estimate
+from ..ranks import Ranks
+from ..storage import container, results
+from ..storage.codec import Packed, pack
+from ..storage.files import remove_drafts
+from ..storage.fingerprints import Fingerprints
+from .identity import TRUST_VARIABLE, Identity, changes, identify
+from .locks import locked
+from .stopping import Watch, interruption
+
+_VERSION = 1
+_INTERVAL_VARIABLE = "TORCHRARE_CHECKPOINT_SECONDS"
+_SHORTEST_INTERVAL = 2.0
+_WORK_PER_WRITE = 50  # Work this many times as long as the last write took, so writes cost 2%.
+
+
+class Ledger:
+    """The steps of a job by key. A resumed job starts again, and finds its old steps here.
+
+    Every rank has one, and must call the same methods in the same order. Only rank 0 writes.
+
+    Attributes:
+        folder: Where it is saved. Without one, nothing is kept.
+        began: When the job would have begun, on `time.perf_counter`, had it never been stopped.
+    """
+
+    def __init__(
+        self, ranks: Ranks, folder: Path | None, identity: Identity, fingerprints: Fingerprints
+    ) -> None:
+        self.ranks, self.folder, self.identity = ranks, folder, identity
+        self.began = self._saved_at = time.perf_counter()
+        # A rank that left by itself would strand the others.
+        self.watch = Watch(always_defer=ranks.size > 1)
+        self._fingerprints = fingerprints
+        self._steps: dict[str, Packed] = {}
+        self._unsaved = False
+        self._seconds: float | None = None  # Of the whole job, once it has finished.
+        self._chosen_interval = _chosen_interval() if folder else None
+        self._interval = _SHORTEST_INTERVAL
+
+    def get(self, key: str) -> Packed | None:
+        return self._steps.get(key)
+
+    def put(self, key: str, value: Callable[[], Packed]) -> None:
+        """Record a step, and forget the steps inside it."""
+        if self.folder is not None:
+            outside = {k: step for k, step in self._steps.items() if not k.startswith(f"{key}/")}
+            self._steps, self._unsaved = outside | {key: value()}, True
+
+    def is_due(self) -> bool:
+        """Whether this rank wants the checkpoint saved."""
+        interval = self._interval if self._chosen_interval is None else self._chosen_interval
+        waited = time.perf_counter() - self._saved_at
+        return self.folder is not None and self.ranks.rank == 0 and waited >= interval
+
+    def pause(self) -> None:
+        """Between two steps: save if it is time, and stop if any rank was asked to."""
+        rows = self.ranks.exchange([self.watch.status(), self.is_due()])
+        stop, due = (int(max(column)) for column in zip(*rows, strict=True))
+        if stop or due:
+            self.save(stop=stop)
+
+    def save(self, collect: Callable[[], None] = lambda: None, stop: int = 0) -> None:
+        """Save, after `collect` has put the work in hand. Then stop with status `stop`, if set."""
+        if self.folder is not None:
+            began = time.perf_counter()
+            with self.watch.deferring():
+                collect()
+                self.ranks.lead(self._write)
+            self._saved_at = time.perf_counter()
+            self._interval = max(_SHORTEST_INTERVAL, _WORK_PER_WRITE * (self._saved_at - began))
+        if stop:
+            raise interruption(stop, self.folder, announce=self.ranks.rank == 0)
+
+    def finish(self, result: Estimate) -> Estimate:
+        """Give `result` the time and provenance of the whole job, and store it."""
+        with self.watch.deferring():
+            if self._seconds is None:
+                own = {"seconds": time.perf_counter() - self.began}
+                own |= {"provenance": self._fingerprints.provenance()}
+                agreed = self.agreed(own) if self.ranks.size > 1 else own
+                self._seconds, self.identity["provenance"] = agreed["seconds"], agreed["provenance"]
+                self._unsaved = True
+            assert self._seconds is not None
+            provenance = result.provenance | self.identity["provenance"]
+            result = replace(result, seconds=self._seconds, provenance=provenance)
+            if self.folder is not None:
+                self.ranks.lead(lambda: self._write_result(result))
+        return result
+
+    def agreed(self, value: Any) -> Any:
+        """A copy of rank 0's `value`, on the CPU."""
+        if self.ranks.size == 1:
+            return pack(value).unpack()
+        return container.from_bytes(self.ranks.lead(lambda: container.to_bytes(value)))
+
+    def resume(self, any_seed: bool) -> None:
+        """Take up the folder's checkpoint, if it has one and it is this job's."""
+        if self.folder is None or not (data := self.ranks.lead(self._read)):
+            return
+        path = self.folder / results.CHECKPOINT_FILE
+        stored = container.from_bytes(data, "checkpoint", _VERSION, str(path))
+        if any_seed:
+            self.identity["seed"] = stored["job"]["seed"]
+        self._steps = stored["steps"]
+        self.began -= stored["seconds"]
+        if stored["finished"]:
+            self._seconds = stored["seconds"]
+        self.refuse_if(changes(stored["job"], self.identity))
+        if stored["finished"]:
+            self.identity["provenance"] = stored["job"]["provenance"]
+
+    def refuse_if(self, notes: list[str]) -> None:
+        """Refuse to resume if there are `notes` of what has changed."""
+        if not notes:
+            return
+        held = "the checkpoint" if self._seconds is None else "the result"
+        advice = (
+            f" If the edit cannot change any number, set {TRUST_VARIABLE}=1."
+            if any("other code" in note for note in notes)
+            else ""
+        )
+        raise TorchrareError(
+            f"{self.folder} holds {held} of a different job: {'; '.join(notes)}. Nothing in it was "
+            f"changed. Go back to that job's arguments, or choose another folder.{advice}"
+        )
+
+    def _read(self) -> bytes | None:
+        assert self.folder is not None
+        checkpoint, result = (
+            self.folder / results.CHECKPOINT_FILE,
+            self.folder / results.RESULT_FILE,
+        )
+        remove_drafts(checkpoint)
+        remove_drafts(result)
+        if checkpoint.exists():
+            # An empty file is a damaged checkpoint, not a missing one.
+            return container.read_bytes(checkpoint) or b"\0"
+        if result.exists():
+            raise TorchrareError(
+                f"{self.folder} holds a result already, which is never overwritten. Read it with "
+                "torchrare.load, or choose another folder."
+            )
+        return None
+
+    def _write(self) -> None:
+        if self.folder is None or not self._unsaved:
+            return
+        finished = self._seconds is not None
+        if not finished:
+            self.identity["provenance"] = self._fingerprints.provenance()
+        content = {
+            "job": self.identity,
+            "finished": finished,
+            "seconds": self._seconds if finished else time.perf_counter() - self.began,
+            "steps": self._steps,
+        }
+        path = self.folder / results.CHECKPOINT_FILE
+        container.write(path, "checkpoint", _VERSION, content, overwrite=True)
+        self._unsaved = False
+
+    def _write_result(self, result: Estimate) -> None:
+        assert self.folder is not None
+        first_time = self._unsaved
+        self._write()
+        if first_time or not (self.folder / results.RESULT_FILE).exists():
+            results.save(result, self.folder)
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """Turn signals into `Interrupted`, and save what is unsaved as the job ends."""
+        with self.watch.handling_signals():
+            try:
+                yield
+                with self.watch.deferring():
+                    stop = max(row[0] for row in self.ranks.exchange([self.watch.signalled]))
+                    self.save(stop=int(stop))
+            except (Interrupted, Exception):
+                raise
+            except BaseException:  # `Signalled`, or what a library such as Lightning made of it.
+                if not self.watch.signalled:
+                    raise
+                if self.ranks.rank == 0:
+                    self._write()
+                raise interruption(
+                    self.watch.signalled, self.folder, self.ranks.rank == 0
+                ) from None
+
+
+@contextmanager
+def open_ledger(
+    method: str,
+    problem: Any,
+    functions: dict[str, Any],
+    settings: dict[str, Any],
+    *,
+    seed: int,
+    any_seed: bool,
+    checkpoint: str | os.PathLike[str] | None,
+) -> Iterator[Ledger]:
+    """The ledger of an outermost job. With `any_seed`, rank 0's or the checkpoint's seed wins."""
+    ranks = ranks_module.current()
+    with ExitStack() as stack:
+        folder = None if checkpoint is None else stack.enter_context(locked(checkpoint))
+        fingerprints = Fingerprints(problem, functions)
+        identity = identify(method, seed, settings, fingerprints.provenance(settled=False))
+        ledger = Ledger(ranks, folder, identity, fingerprints)
+        if ranks.size > 1:
+            _match_ranks(ledger, any_seed)
+        ledger.resume(any_seed)
+        if folder is not None:
+            stack.enter_context(ledger.guarding())
+        yield ledger
+
+
+def _match_ranks(ledger: Ledger, any_seed: bool) -> None:
+    messages = ledger.ranks.gather(container.to_bytes(ledger.identity), everywhere=True)
+    first, *others = map(container.from_bytes, messages)
+    for rank, other in enumerate(others, 1):
+        if notes := changes(first, other | ({"seed": first["seed"]} if any_seed else {})):
+            raise TorchrareError(
+                f"The ranks share one job, but from rank 0 to rank {rank}, {'; '.join(notes)}. "
+                "Give them the same arguments, and seed networks before building them. For a job "
+                "on each rank, call the method inside `with torchrare.single_rank():`."
+            )
+    ledger.identity["seed"] = first["seed"]
+
+
+def _chosen_interval() -> float | None:
+    text = os.environ.get(_INTERVAL_VARIABLE)
+    try:
+        return float(text) if text else None
+    except ValueError:
+        raise TorchrareError(
+            f"{_INTERVAL_VARIABLE} must be a number of seconds, but it is {text!r}."
+        ) from None

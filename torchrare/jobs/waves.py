@@ -1,0 +1,154 @@
+"""Carries the runs of a `Simulation` through: in waves, on every rank, saving as it goes."""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..engine import memory
+from ..errors import TorchrareError
+from ..ranks import Exchange, Rows
+from ..storage import container
+from ..storage.codec import pack
+from ..storage.fingerprints import differences
+from .ledger import Ledger
+from .plan import Share, deal, in_order, next_wave
+from .simulation import Simulation, Table
+
+_TALK_SECONDS = 0.05  # Between exchanges of news, while a rank has work.
+
+
+class Waves:
+    """One step of a job. Call `complete` on every rank."""
+
+    def __init__(self, simulation: Simulation, runs: int, ledger: Ledger, key: str) -> None:
+        self._simulation, self._runs, self._ledger, self._key = simulation, runs, ledger, key
+        self._ranks, engine = ledger.ranks, simulation.engine
+        self._place = {"the back end": engine.name, "the device": engine.device.type}
+        stored = ledger.get(key)
+        record = stored.unpack() if stored else {"shares": [Share(range(runs))], "ranks": 0}
+        ledger.refuse_if(differences(record.get("place", {}), self._place))
+        shares = record["shares"]
+        self._had_ended = all(share.table is not None for share in shares)
+        self._largest = 0 if self._had_ended else self._largest_wave(record.get("largest"))
+        if record["ranks"] != self._ranks.size:
+            shares = deal(shares, self._ranks.size)
+        own = [share for share in shares if share.rank == self._ranks.rank or self._had_ended]
+        self._ended = [share for share in own if share.table is not None]
+        self._ended_runs = sum(len(share.runs) for share in self._ended)
+        self._waiting = deque(share for share in own if share.table is None)
+        self._wave, self._fraction = range(0), 0.0
+        self._state: Any = None
+        self._failure: Exception | None = None
+        self._exchange: Exchange | None = None
+        self._talked_at = 0.0
+
+    def complete(self, report: Callable[[float], None]) -> Table:
+        """The table of all runs. `report` is given the fraction done."""
+        if not self._had_ended:
+            with self._ledger.watch.deferring():
+                self._work(report)
+                self._ended = self._collect(everywhere=True)
+                self._ledger.pause()
+        (whole,) = in_order(self._ended)
+        assert whole.table is not None
+        return whole.table
+
+    def _work(self, report: Callable[[float], None]) -> None:
+        while True:
+            try:
+                if self._is_busy():
+                    self._advance()
+            except Exception as error:
+                if self._ranks.size == 1:
+                    raise
+                self._failure = error  # The others must hear of it before this rank leaves.
+            if (rows := self._news()) is None:
+                continue
+            stop, due, failed, busy, done = zip(*rows, strict=True)
+            if any(failed):
+                self._raise_failure()
+            if not any(busy):
+                return
+            if any(stop) or any(due):
+                self._ledger.save(lambda: self._collect(everywhere=False), int(max(stop)))
+            report(sum(done) / self._runs)
+
+    def _is_busy(self) -> bool:
+        return bool(self._wave or self._waiting) and self._failure is None
+
+    def _advance(self) -> None:
+        simulation = self._simulation
+        if not self._wave:
+            share = self._waiting.popleft()
+            if share.state is not None:
+                self._wave, self._state = share.runs, share.state.unpack(simulation.engine.device)
+            else:
+                self._wave = next_wave(share.runs, self._largest)
+                if rest := share.runs[len(self._wave) :]:
+                    self._waiting.appendleft(Share(rest, share.rank))
+                self._state = simulation.start(self._wave)
+        self._fraction = simulation.advance(self._state)
+        if self._fraction >= 1:
+            table = simulation.finish(self._state, self._wave)
+            self._ended.append(Share(self._wave, self._ranks.rank, table))
+            self._ended_runs += len(self._wave)
+            self._wave, self._state = range(0), None
+
+    def _news(self) -> Rows | None:
+        """How every rank stands, which all hear alike; or None while that is on its way."""
+        ledger, busy = self._ledger, self._is_busy()
+        done = self._ended_runs + self._fraction * len(self._wave)
+        row = [ledger.watch.status(), ledger.is_due(), self._failure is not None, busy, done]
+        if self._ranks.size == 1:
+            return [row]
+        pressed = not busy or row[0]
+        if self._exchange is None:
+            if not pressed and time.monotonic() < self._talked_at + _TALK_SECONDS:
+                return None
+            self._exchange = Exchange(self._ranks, row)
+        if not (pressed or self._exchange.ready()):
+            return None
+        rows, self._exchange, self._talked_at = self._exchange.wait(), None, time.monotonic()
+        return rows
+
+    def _collect(self, everywhere: bool) -> list[Share]:
+        """Bring the ranks' shares together, and put them in the ledger."""
+        self._ended = in_order(self._ended)
+        shares = [*self._ended, *self._waiting]
+        if self._wave:
+            shares.append(Share(self._wave, self._ranks.rank, state=pack(self._state)))
+        if self._ranks.size > 1:
+            messages = self._ranks.gather(container.to_bytes(shares), everywhere=everywhere)
+            shares = [share for message in messages for share in container.from_bytes(message)]
+        shares = in_order(shares)
+        record = {"place": self._place, "ranks": self._ranks.size, "largest": self._largest}
+        self._ledger.put(self._key, lambda: pack(record | {"shares": shares}).frozen())
+        return shares
+
+    def _raise_failure(self) -> None:
+        own = self._failure
+        kind = "" if isinstance(own, TorchrareError) else f"{type(own).__name__}: "
+        messages = self._ranks.gather(f"{kind}{own}".encode() if own else b"", everywhere=True)
+        rank = next(rank for rank, message in enumerate(messages) if message)
+        raise own or TorchrareError(f"On rank {rank}: {messages[rank].decode()}")
+
+    def _largest_wave(self, before: int | None) -> int:
+        simulation, device = self._simulation, self._simulation.engine.device
+        memory.require(
+            simulation.bytes_per_run,
+            device,
+            f"One run of {simulation.replicas:,} replicas",
+            "Use fewer replicas and more runs: runs go in waves that fit.",
+        )
+        memory.require(
+            200 * self._runs, torch.device("cpu"), f"{self._runs:,} runs", "Use fewer runs."
+        )
+        sharers = self._ranks.local_size if device.type == "cpu" else 1
+        fitting = memory.available(device) / sharers / simulation.bytes_per_run
+        largest = min(fitting / 4, simulation.engine.batch / simulation.replicas)
+        if before is not None and before <= fitting / 2:
+            largest = before  # The tensor back end may round differently in other batches.
+        return max(1, int(min(row[0] for row in self._ranks.exchange([largest]))))

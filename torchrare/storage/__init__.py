@@ -1,0 +1,1 @@
+"""Results and checkpoints as files, and the fingerprints that say which problem they belong to."""
