@@ -16,7 +16,7 @@ from .nonbonded import Nonbonded
 USE_OPENMM = "Run this system through OpenMM itself, with torchrare.molecules.OpenMMDynamics."
 
 # Pairs times replicas in one block: a CPU's block stays in cache, a GPU's stays in memory.
-_CPU_BLOCK, _GPU_BLOCK = 2**18, 2**25
+_CPU_BLOCK, _GPU_BLOCK = 2**19, 2**25
 
 
 class Potential:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from .. import _checks as check
 from ..errors import TorchrareError
 from ..problems import Dynamics
 from ._openmm import BOLTZMANN, need, positive
+from .features import InternalCoordinates
 from .molecule import Molecule, check_molecule
 
 
@@ -34,6 +36,14 @@ class ThermalDynamics(Dynamics):
         self.state_shape = (2, molecule.atoms + extra_rows, 3)
         remover = need("openmm").CMMotionRemover
         self._removes_drift = any(isinstance(f, remover) for f in molecule.system.getForces())
+
+    @cached_property
+    def features(self) -> InternalCoordinates | None:
+        """What `learn_committor` feeds its network by default, if the solute has a geometry."""
+        try:
+            return InternalCoordinates(self.molecule)
+        except TorchrareError:
+            return None
 
     def state(
         self, positions: Any = None, *, seed: int = 0, dtype: torch.dtype | None = None

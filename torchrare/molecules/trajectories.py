@@ -32,7 +32,7 @@ def to_mdtraj(molecule: Molecule, states: Tensor, *, times: Tensor | None = None
         time=None if times is None else times.cpu().numpy(),
     )
     if boxes is not None:
-        trajectory.unitcell_vectors = boxes.detach().cpu().numpy()
+        trajectory.unitcell_vectors = boxes.detach().float().cpu().numpy()
     return trajectory
 
 
