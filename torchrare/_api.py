@@ -4,6 +4,7 @@ from .dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
 from .errors import Interrupted, TorchrareError, TorchrareWarning
 from .estimates import Estimate
 from .jobs import time_limit
+from .merging import merge
 from .methods.ams import ams
 from .methods.classical import fixed_effort, fixed_splitting
 from .methods.ips import ips
@@ -41,6 +42,7 @@ __all__ = [
     "interval",
     "ips",
     "load",
+    "merge",
     "monte_carlo",
     "scan",
     "single_rank",
