@@ -12,6 +12,7 @@ import torchrare
 
 from ..errors import TorchrareError
 from ..estimates import Estimate
+from ..jobs.stopping import as_seconds
 from ..problems import FinalTime, Transition
 from ..systems import Study
 from .studies import literal
@@ -47,7 +48,7 @@ _METHODS = {
 
 # The options that go to the method under their own names.
 _OPTIONS = (
-    *("rel_error", "replicas", "kill", "runs", "paths", "time_budget", "max_steps", "seed"),
+    *("rel_error", "replicas", "kill", "runs", "paths", "max_steps", "seed"),
     *("backend", "device", "compile", "keep_paths", "thin"),
 )
 # A study's suggestion gives way when the user has decided the same thing by other means.
@@ -82,6 +83,17 @@ class Plan:
         parameters = list(inspect.signature(self.function).parameters.values())[1:]
         return {p.name: None if p.default is p.empty else p.default for p in parameters}
 
+    @property
+    def engine(self) -> dict[str, Any]:
+        """The arguments that say where to run, and so do not identify the job."""
+        names = ("device", "backend", "compile")
+        return {name: self.arguments[name] for name in names if name in self.arguments}
+
+    @property
+    def time_unit(self) -> str:
+        dynamics = getattr(self.study.problem, "dynamics", None)
+        return getattr(self.study.view, "time_unit", "") or getattr(dynamics, "time_unit", "")
+
     def call(self, **changes: Any) -> Estimate:
         return self.function(self.study.problem, **self.arguments | changes)
 
@@ -98,6 +110,8 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
     plan = Plan(name, attrgetter(_METHODS[kind][name])(torchrare), study)
 
     given = {key: value for key in _OPTIONS if (value := getattr(options, key)) is not None}
+    if options.time_budget is not None:
+        given["seconds"] = as_seconds(options.time_budget)
     if "thin" in given:
         given["keep_paths"] = True
     kept = {
@@ -108,7 +122,7 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
     # Suggestions are made for one method, and mean nothing to some of the others.
     as_suggested = options.method is None and options.quantity is None
     arguments = _fit(plan, kept, lambda key: as_suggested and note(_unused(repr(key), plan)))
-    arguments |= _fit(plan, given, lambda key: note(_unused(f"--{key.replace('_', '-')}", plan)))
+    arguments |= _fit(plan, given, lambda key: note(_unused(_flag(key), plan)))
     arguments |= _further(plan, dict(options.option))
     arguments |= _functions(plan, options, kind)
     rel_error = None if "rel_error" in plan.defaults else arguments.pop("rel_error", None)
@@ -159,14 +173,18 @@ def _fit(plan: Plan, values: dict[str, Any], unused: Callable[[str], Any]) -> di
     if "replicas" not in accepted:
         if "paths" in accepted and "replicas" in values and "paths" not in values:
             values["paths"] = values.pop("replicas") * values.pop("runs", 1)
-        elif "samples" in accepted and (key := "paths" if "paths" in values else "replicas"):
-            values |= {"samples": values.pop(key)} if key in values else {}
+        elif "samples" in accepted and values.keys() & {"paths", "replicas"}:
+            values["samples"] = values.pop("paths" if "paths" in values else "replicas")
     piloted = {"rel_error"} if accepted.keys() & {"runs", "paths", "samples"} else set()
     usable = accepted.keys() - set(_RESERVED) | piloted
     for key in values:
         if key not in usable:
             unused(key)
     return {key: value for key, value in values.items() if key in usable}
+
+
+def _flag(argument: str) -> str:
+    return "--time-budget" if argument == "seconds" else f"--{argument.replace('_', '-')}"
 
 
 def _unused(option: str, plan: Plan) -> str:
@@ -201,6 +219,8 @@ def _functions(plan: Plan, options: Namespace, kind: str) -> dict[str, Any]:
         return {"log_potential": study.log_potential}
     if "xi" not in accepted:
         return {"committor": committor} if "committor" in accepted else {}
+    if committor is not None and "committor" in accepted:
+        return {"committor": committor}
     xi = study.xi if committor is None else committor
     if xi is None and plan.name != "auto":
         raise TorchrareError(

@@ -44,7 +44,7 @@ def time_limit(limit: float | str | timedelta | None) -> Iterator[None]:
         limit: Seconds; text such as "90m", "12h", "MM:SS", "HH:MM:SS" or "D-HH:MM:SS"; or None
             for no limit. Leave a minute or so below the scheduler's own.
     """
-    seconds = math.inf if limit is None else check.positive("The time limit", _seconds(limit))
+    seconds = math.inf if limit is None else check.positive("The time limit", as_seconds(limit))
     token = _deadline.set(min(_deadline.get(), time.monotonic() + seconds))
     try:
         yield
@@ -52,7 +52,8 @@ def time_limit(limit: float | str | timedelta | None) -> Iterator[None]:
         _deadline.reset(token)
 
 
-def _seconds(limit: Any) -> Any:
+def as_seconds(limit: Any) -> Any:
+    """The seconds in a duration given as text or a timedelta. Anything else is left as it is."""
     if isinstance(limit, timedelta):
         return limit.total_seconds()
     if not isinstance(limit, str):

@@ -21,7 +21,7 @@ _PUBLIC = {
     "Estimate": "torchrare.estimates",
     "Paths": "torchrare.paths",
     "ErrorLaw": "torchrare.uncertainty",
-    "Committor": "torchrare.committor",
+    "Committor": "torchrare.committor.network",
 }
 
 
@@ -101,10 +101,12 @@ class _Encoder:
         else:
             fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
             fields |= {name: fields[name][: value.used] for name in getattr(kind, "POOLS", ())}
-        name, number = kind.__name__, len(self._seen)
+        number = len(self._seen)
         self._seen[id(value)] = (value, {"$same": number})
-        public = kind.__module__.startswith(_PUBLIC.get(name, "?"))
-        tag = name if public else f"{kind.__module__}:{name}"
+        # A private subclass is a detail of its public base, whose `from_stored` picks it again.
+        kind = kind.__mro__[1] if kind.__name__[0] == "_" and hasattr(kind, "from_stored") else kind
+        public = kind.__module__.startswith(_PUBLIC.get(kind.__name__, "?"))
+        tag = kind.__name__ if public else f"{kind.__module__}:{kind.__name__}"
         return {"$object": tag, "id": number, "fields": self._mapping(fields, path)}
 
     def _add(self, tensor: Tensor, path: str) -> str:
@@ -161,9 +163,7 @@ def _is_storable(kind: Any) -> bool:
 
 def _build(tag: str, fields: dict[str, Any]) -> Any:
     """A file can name only torchrare's own data classes, so reading one runs no other code."""
-    module, _, name = (
-        f"{_PUBLIC[tag]}:{tag}".partition(":") if tag in _PUBLIC else tag.partition(":")
-    )
+    module, name = (_PUBLIC[tag], tag) if tag in _PUBLIC else tag.split(":")
     own = module.startswith("torchrare.") and "__" not in module
     kind: Any = getattr(import_module(module), name, None) if own else None
     if not (_is_storable(kind) and kind.__module__.startswith("torchrare.")):
