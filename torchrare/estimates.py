@@ -1,5 +1,6 @@
 """What comes back: one result type for every method."""
 
+import html
 import math
 import os
 import sys
@@ -121,11 +122,7 @@ class Estimate:
         """A few lines for a person to read."""
         lines = [f"{self.quantity}: {self._figure()}"]
         if not math.isnan(self.std_error):
-            if self._underflows():
-                low, high = (_from_log(end) for end in self.log_interval())
-            else:
-                low, high = (f"{end:.{self._digits()}g}" for end in self.interval())
-            lines.append(f"95% interval: [{low}, {high}]")
+            lines.append(f"95% interval: {self._interval_text()}")
         lines += [f"{name}: {part._figure()}" for name, part in self.observables.items()]
         runs = f", {len(self.per_run):,} runs" if len(self.per_run) > 1 else ""
         unit = "calls" if self.method.startswith("static") else "steps"
@@ -141,6 +138,22 @@ class Estimate:
     def __repr__(self) -> str:
         notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         return f"Estimate({self.quantity} {self._figure()}, by {self.method}{notes})"
+
+    def _repr_html_(self) -> str:
+        """The summary as a table for notebooks, with the warnings first."""
+        note = '<p style="border-left: 4px solid #d9661f; padding-left: .6em">Warning: {}</p>'
+        row = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
+        lines = replace(self, warnings=[]).summary().splitlines()
+        rows = [row.format(*map(_as_html, line.rpartition(": ")[::2])) for line in lines]
+        notes = [note.format(_as_html(text)) for text in self.warnings]
+        return f"<div>{''.join(notes)}<table>{''.join(rows)}</table></div>"
+
+    def _interval_text(self) -> str:
+        if self._underflows():
+            low, high = (_from_log(end) for end in self.log_interval())
+        else:
+            low, high = (f"{end:.{self._digits()}g}" for end in self.interval())
+        return f"[{low}, {high}]"
 
     def _underflows(self) -> bool:
         return -math.inf < self.log_value < math.log(1e-290)
@@ -227,6 +240,11 @@ def _confidence(level: Any) -> float:
     if not 0 < check.real("level", level) < 1:
         raise TorchrareError(f"level must lie between 0 and 1, such as 0.95, but it is {level!r}.")
     return float(level)
+
+
+def _as_html(text: str) -> str:
+    # In a span of its own, a dollar sign does not start a formula in a notebook.
+    return html.escape(text).replace("$", "<span>$</span>")
 
 
 def _from_log(logarithm: float) -> str:
