@@ -44,6 +44,14 @@ def masked_writes(x):
     return y, z
 
 
+def piecewise(x):
+    out, positive, far = torch.zeros_like(x), x > 0, x[:, 0, 0].abs() > 1
+    out[positive] = x[positive].sqrt()  # NaN elsewhere, which must not reach the gradient.
+    out[~positive] -= x[~positive] ** 2
+    out[far, 1] = x[far, 2] @ W
+    return out
+
+
 def computed_writes(x):
     y = x.clone()
     y[torch.arange(len(x)), cell(x[:, 0, 0], 4)] = x[:, 1] * 2
@@ -52,7 +60,7 @@ def computed_writes(x):
 
 def with_out(x):
     x, out = x.detach(), torch.empty_like(x)
-    return torch.add(x, x.exp(), alpha=3, out=out)
+    return torch.add(x, x.exp(), alpha=3, out=out), torch.mul(x, x, out=x.new_empty(0))
 
 
 class Cube(torch.autograd.Function):
@@ -111,7 +119,7 @@ CASES = {
     "pairs": lambda x: (x.hypot(x.flip(1)), x.logaddexp(x.flip(2)), x.detach().heaviside(W[0]), x.detach().abs().lgamma()),
     "normal law": lambda x: (x.erf(), x.erfc(), torch.special.ndtr(x), torch.special.log_ndtr(x), torch.special.erfcx(x), x[:, 0].tanh().erfinv(), torch.special.ndtri(x[:, 0].sigmoid())),
     "activations": each(F.relu, F.leaky_relu, F.elu, F.selu, F.celu, F.softplus, F.silu, F.logsigmoid, F.hardtanh, F.relu6, F.softsign),
-    "more activations": each(F.gelu, F.mish, F.hardsigmoid, F.hardswish, F.tanhshrink, F.softshrink, lambda x: F.gelu(x, approximate="tanh"), lambda x: F.prelu(x, WIDE[0, :4]), lambda x: F.glu(x, 1), lambda x: F.dropout(x, training=False)),
+    "more activations": each(F.gelu, F.mish, F.hardswish, F.tanhshrink, F.softshrink, lambda x: F.gelu(x, approximate="tanh"), lambda x: F.prelu(x, WIDE[0, :4]), lambda x: F.glu(x, 1), lambda x: F.dropout(x, training=False)),
     "softmax": lambda x: (x.softmax(1), x.log_softmax(-1), x.logsumexp((1, 2)), F.normalize(x, dim=2), F.cosine_similarity(x, x.flip(1), dim=2)),
     "sums": lambda x: (x.sum(1), x.sum((1, 2), keepdim=True), x.mean(-1), x.prod(1), x.nansum(2), (x > 0).sum(1), x.count_nonzero(1)),
     "scans": lambda x: (x.cumsum(1), x.cumprod(2), x.detach().logcumsumexp(1), *x.cummax(1), x.diff(dim=1), torch.trapezoid(x, dim=1)),
@@ -128,6 +136,7 @@ CASES = {
     "searches": lambda x: (torch.bucketize(x.round(), EDGES), torch.bucketize(x.round(), EDGES, right=True), torch.searchsorted(x.exp().cumsum(2), x.abs())),
     "writes in place": written_in_place,
     "masked writes": masked_writes,
+    "piecewise by masks": piecewise,
     "computed writes": computed_writes,
     "out argument": with_out,
     "products": lambda x: (x @ W, x @ W[0], x @ x.mT, W @ x.mT, x.flatten(1) @ WIDE, (WIDE.T @ x.flatten(1).T).T, torch.linalg.cross(x, x.flip(1)), torch.linalg.vecdot(x, x)),

@@ -4,13 +4,15 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 
 from torchrare.engine.compiler.graph import ITEM_BYTES, Graph, Node, Port
-from torchrare.engine.compiler.instructions import Writer
+from torchrare.engine.compiler.instructions import Writer, native_functions
 from torchrare.engine.compiler.jit import Processor
 from torchrare.engine.compiler.schedule import RESIDENT, schedule
 from torchrare.engine.compiler.vectormath import expand
 
 # LLVM's time grows faster than the size of a function, so long bodies are cut into pieces.
 _CHUNK = 600
+# Python sees Ctrl-C only between modules, and one of this many pieces takes about half a second.
+_CHUNKS_PER_MODULE = 8
 # Below this many nodes a body waits on latencies, which a second register for each value hides.
 _SMALL_GRAPH = 4000
 
@@ -19,7 +21,7 @@ _SMALL_GRAPH = 4000
 class Program:
     """The IR of `void body(char *frame, const char *data)`, and the layout of its frame."""
 
-    text: str
+    modules: tuple[str, ...]
     lanes: int
     frame_bytes: int
     input_offsets: tuple[int, ...]
@@ -52,16 +54,17 @@ class _Frame:
 
 def emit(graph: Graph, carry: int, processor: Processor) -> Program:
     """The program of `graph`, whose first `carry` outputs overwrite its first `carry` inputs."""
-    nodes, results = expand(graph, frozenset())
+    nodes, results = expand(graph, native_functions(processor))
     frame = _Frame(_choose_lanes(nodes, processor))
     inputs = tuple(frame.allocate(port.dtype, port.size) for port in graph.inputs)
     outputs = inputs[:carry] + tuple(
         frame.allocate(port.dtype, port.size) for port in graph.outputs[carry:]
     )
-    roots, last = _add_stores(nodes, results, graph.outputs, outputs, carry, frame)
-    writer = Writer(processor, frame.lanes)
-    _Body(nodes, schedule(nodes, roots) + last, inputs, frame, writer).write()
-    return Program(writer.text(), frame.lanes, max(frame.size, 64), inputs, outputs)
+    roots, late = _add_stores(nodes, results, graph.outputs, outputs, carry, frame)
+    # The late stores join the graph only now, or the scheduler would take them early.
+    order = [*schedule(nodes, roots), *range(len(nodes), len(nodes) + len(late))]
+    modules = _Body(nodes + late, order, inputs, frame, processor).write()
+    return Program(modules, frame.lanes, max(frame.size, 64), inputs, outputs)
 
 
 def _choose_lanes(nodes: list[Node], processor: Processor) -> int:
@@ -77,9 +80,10 @@ def _add_stores(
     offsets: tuple[int, ...],
     carry: int,
     frame: _Frame,
-) -> tuple[list[int], list[int]]:
-    """Append a store for each output. Return the roots to schedule, and the stores to do last."""
-    roots, late = [], []
+) -> tuple[list[int], list[Node]]:
+    """Add the stores of plain outputs. Return the roots to schedule, and the carried stores."""
+    roots: list[int] = []
+    late: list[Node] = []
     for tensor, (result, port, offset) in enumerate(zip(results, ports, offsets, strict=True)):
         for element, node in enumerate(result):
             place = offset + element * frame.stride(port.dtype)
@@ -93,12 +97,7 @@ def _add_stores(
                     node = len(nodes) - 1
                 roots.append(node)
                 late.append(("store", port.dtype, (node,), place))
-    return roots, list(_extend(nodes, late))
-
-
-def _extend(nodes: list[Node], more: list) -> range:
-    nodes.extend(more)
-    return range(len(nodes) - len(more), len(nodes))
+    return roots, late
 
 
 class _Body:
@@ -110,9 +109,10 @@ class _Body:
         order: list[int],
         inputs: tuple[int, ...],
         frame: _Frame,
-        writer: Writer,
+        processor: Processor,
     ) -> None:
-        self.nodes, self.inputs, self.frame, self.writer = nodes, inputs, frame, writer
+        self.nodes, self.inputs, self.frame = nodes, inputs, frame
+        self.writer = Writer(processor, frame.lanes)
         self.chunks = [order[start : start + _CHUNK] for start in range(0, len(order), _CHUNK)]
         self.names: dict[int, str] = {}
         self.homes: dict[int, int] = {}
@@ -129,11 +129,13 @@ class _Body:
                     else:
                         self.last_chunk[source[2][0] if source[0] == "pick" else operand] = index
 
-    def write(self) -> None:
-        writer, single = self.writer, len(self.chunks) == 1
+    def write(self) -> tuple[str, ...]:
+        """The text of each module."""
+        modules = []
+        names = [f"chunk{index}" for index in range(len(self.chunks))]
         expiring: dict[int, list[int]] = defaultdict(list)
         for index, chunk in enumerate(self.chunks):
-            writer.begin("body" if single else f"chunk{index}", exported=single)
+            self.writer.begin(names[index] if len(names) > 1 else "body")
             self.names = {}
             for node in chunk:
                 self._compute(node, outlives=self.last_chunk.get(node, index) > index)
@@ -141,12 +143,17 @@ class _Body:
                     expiring[self.last_chunk[node]].append(self.homes[node])
             for offset in expiring.pop(index, ()):
                 self.frame.release(offset)
-            writer.end()
-        if not single:
-            writer.begin("body", exported=True)
-            for index in range(len(self.chunks)):
-                writer.lines.append(f"call void @chunk{index}(ptr %frame, ptr %data)")
-            writer.end()
+            self.writer.end()
+            if (index + 1) % _CHUNKS_PER_MODULE == 0 or index + 1 == len(names):
+                modules.append(self.writer.text())
+                self.writer = Writer(self.writer.processor, self.frame.lanes)
+        if len(names) != 1:
+            self.writer.begin("body")
+            for name in names:
+                self.writer.run(name)
+            self.writer.end()
+            modules.append(self.writer.text())
+        return tuple(modules)
 
     def _compute(self, node: int, *, outlives: bool) -> None:
         op, dtype, operands, detail = self.nodes[node]

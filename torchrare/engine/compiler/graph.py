@@ -12,6 +12,7 @@ position, so operands come before their users.
 | matmul | a row of K numbers | (byte offset, N) of a K × N matrix in the data |
 | pick | a matmul | which of its N results |
 | libm | value, condition, arguments | the C function that replaces value where condition holds |
+| masked | value, condition | None; it exists only while tracing (see `masks`) |
 | any other | one to three | None |
 """
 

@@ -1,6 +1,7 @@
 """The LLVM instructions of each scalar operation, on vectors with one replica in each lane."""
 
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,11 @@ _INTRINSICS = {
 }
 
 
+def native_functions(processor: Processor) -> frozenset[str]:
+    """The functions that need no formula on this processor."""
+    return frozenset({"ldexp"} if processor.vector_bytes == 64 else ())
+
+
 class Writer:
     """Writes the text of a module. Values are passed around as their names in the IR."""
 
@@ -53,16 +59,21 @@ class Writer:
         unlikely = '!0 = !{!"branch_weights", i32 1, i32 100000}'
         return "\n".join([*self.lines, *self._definitions.values(), unlikely])
 
-    def begin(self, name: str, *, exported: bool = False) -> None:
-        linkage = "" if exported else "internal "
+    def begin(self, name: str) -> None:
+        # Without the alignment, every spilled register straddles two cache lines.
         self.lines.append(
-            f"define {linkage}void @{name}(ptr noalias %frame, ptr noalias %data) "
-            "nounwind noinline {\nentry:"
+            f"define void @{name}(ptr noalias %frame, ptr noalias %data) "
+            f"nounwind alignstack({self.processor.vector_bytes}) {{\nentry:"
         )
         self._block = "entry"
 
     def end(self) -> None:
         self.lines.append("ret void\n}")
+
+    def run(self, name: str) -> None:
+        """Call a function that another module has begun."""
+        self._definitions[name] = f"declare void @{name}(ptr, ptr)"
+        self.lines.append(f"call void @{name}(ptr %frame, ptr %data)")
 
     def put(self, instruction: str) -> str:
         name = f"%v{len(self.lines)}"
@@ -120,6 +131,8 @@ class Writer:
                 return self._lookup(x, dtype, *detail)
             case "libm":
                 return self._libm(detail, dtype, x, values[1], values[2:])
+            case "ldexp":
+                return self._scale(dtype, values)
             case "neg":
                 return self.put(f"sub {kind} zeroinitializer, {x}")
             case "abs" if source not in FLOATS:
@@ -174,6 +187,28 @@ class Writer:
             x = self._clamp(x, source, -float(limit), float(np.nextafter(limit, -limit)))
             instruction = "fptosi"
         return self.put(f"{instruction} {self.types[source]} {x} to {self.types[dtype]}")
+
+    def _scale(self, dtype: str, values: list[str]) -> str:
+        """x 2ⁿ by AVX-512's instruction, one register at a time."""
+        width = 64 // ITEM_BYTES[dtype]
+        kind = f"<{width} x {_SCALARS[dtype]}>"
+        name = f"llvm.x86.avx512.mask.scalef.{'ps' if dtype == 'f32' else 'pd'}.512"
+        parts = []
+        for start in range(0, self.lanes, width):
+            lanes = [lane % self.lanes for lane in range(start, start + width)]
+            x, n = (self._shuffle(self.types[dtype], value, value, lanes) for value in values)
+            unmasked = [(kind, x), (f"i{width}", "-1"), ("i32", "4")]  # 4: the usual rounding.
+            parts.append(self._call(name, kind, [(kind, x), (kind, n), *unmasked]))
+        while len(parts) > 1:
+            pairs = zip(parts[::2], parts[1::2], strict=True)
+            parts = [self._shuffle(kind, a, b, range(2 * width)) for a, b in pairs]
+            width *= 2
+            kind = f"<{width} x {_SCALARS[dtype]}>"
+        return self._shuffle(kind, parts[0], parts[0], range(self.lanes))
+
+    def _shuffle(self, kind: str, a: str, b: str, lanes: Sequence[int]) -> str:
+        mask = ", ".join(f"i32 {lane}" for lane in lanes)
+        return self.put(f"shufflevector {kind} {a}, {kind} {b}, <{len(lanes)} x i32> <{mask}>")
 
     def _lookup(self, index: str, dtype: str, offset: int, length: int) -> str:
         scalar = "i8" if dtype == "bool" else _SCALARS[dtype]

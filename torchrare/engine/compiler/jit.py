@@ -53,8 +53,10 @@ class Processor:
 class NativeCode:
     """Loaded machine code. Its addresses are valid for as long as this object lives."""
 
-    def __init__(self, image: bytes, names: list[str], processor: Processor) -> None:
-        builder = llvm.JITLibraryBuilder().add_object_img(image).add_current_process()
+    def __init__(self, images: list[bytes], names: list[str], processor: Processor) -> None:
+        builder = llvm.JITLibraryBuilder().add_current_process()
+        for image in images:
+            builder.add_object_img(image)
         for name in names:
             builder.export_symbol(name)
         self._library = builder.link(_linker(processor.has_jit_link), f"code{next(_serials)}")
@@ -75,16 +77,18 @@ def host_machine() -> llvm.TargetMachine:
     return host_processor().machine()
 
 
-def load(module: Any, *, optimise: bool = True) -> NativeCode:
-    """Compile `module`, an `llvmlite.ir.Module` or IR text, for the host."""
-    machine = host_machine()
-    parsed = _prepare(module, machine, optimise)
-    names = [
-        function.name
-        for function in parsed.functions
-        if not function.is_declaration and function.linkage == llvm.Linkage.external
-    ]
-    return NativeCode(machine.emit_object(parsed), names, host_processor())
+def load(*modules: Any, optimise: bool = True) -> NativeCode:
+    """Compile and link `modules`, each an `llvmlite.ir.Module` or IR text, for the host."""
+    machine, images, names = host_machine(), [], []
+    for module in modules:
+        parsed = _prepare(module, machine, optimise)
+        names += [
+            function.name
+            for function in parsed.functions
+            if not function.is_declaration and function.linkage == llvm.Linkage.external
+        ]
+        images.append(machine.emit_object(parsed))
+    return NativeCode(images, names, host_processor())
 
 
 def assembly(module: Any, processor: Processor | None = None, *, optimise: bool = True) -> str:

@@ -88,8 +88,8 @@ def compile_graph(graph: Graph, carry: int = 0) -> Kernel:
         if key not in _cache:
             program = emit(graph, carry, processor)
             # The graph is already simplified, so LLVM's optimiser would only cost time.
-            code = jit.load(program.text, optimise=False)
-            _cache[key] = dataclasses.replace(program, text=""), code
+            code = jit.load(*program.modules, optimise=False)
+            _cache[key] = dataclasses.replace(program, modules=()), code
             if len(_cache) > _CACHE_ENTRIES:
                 _cache.popitem(last=False)
         _cache.move_to_end(key)

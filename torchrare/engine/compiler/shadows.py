@@ -66,10 +66,9 @@ class Memory:
             return Value(self.builder, self._view(shadow, tensor).copy(), dtype)
         if tensor.device.type != "cpu":
             raise Unfusable(f"a tensor on the device {tensor.device}")
-        array = tensor.detach().resolve_neg().numpy()
-        if not shadow.captured:
-            core = array[(*(slice(None if step else 1) for step in array.strides), ...)]
-            array = np.broadcast_to(core.copy(), array.shape) if 0 in array.strides else core.copy()
+        # An expanded tensor is copied without its repeats.
+        core = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
+        array = np.broadcast_to(core.clone().numpy(), tensor.shape)
         key = (id(shadow), shadow.writes, tensor.storage_offset(), tensor.shape, tensor.stride())
         return Known(self.builder, array, dtype, key, shadow.is_data)
 
@@ -83,8 +82,9 @@ class Memory:
     def write(self, tensor: Tensor, value: Value) -> None:
         shadow = self.shadow(tensor, captured=False)
         ids = value.to(scalar_type(tensor.dtype)).ids
-        if shadow.ids is None:
-            shadow.ids = np.full(shadow.storage.nbytes() // tensor.element_size(), FOREIGN)
+        length = shadow.storage.nbytes() // tensor.element_size()
+        if shadow.ids is None or len(shadow.ids) != length:  # `out=` may have resized it.
+            shadow.ids = np.full(length, FOREIGN)
         # Reshaping spares reductions the handling of `keepdim`.
         fits = ids.size == tensor.numel()
         self._view(shadow, tensor)[...] = ids.reshape(tensor.shape) if fits else ids

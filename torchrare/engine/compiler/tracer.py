@@ -17,14 +17,15 @@ from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchrare.engine.compiler import masks
 from torchrare.engine.compiler.graph import Builder, Graph, Port, Unfusable
 from torchrare.engine.compiler.lowerings import LOWERINGS, Lowering
 from torchrare.engine.compiler.shadows import Memory, scalar_type
 from torchrare.engine.compiler.substitutes import SUBSTITUTES
 from torchrare.engine.compiler.values import FOREIGN, Value
 
-# Five rows are not mistaken for a vector's three components, and the middle one is not x[0].
-_ROWS, _OWN_ROW = 5, 2
+# Five rows are not mistaken for a vector's three components, and row 3 is not x[0] or x[-1].
+_ROWS, _OWN_ROW = 5, 3
 _BRANCH = "Tensor.item() or a Python `if` on a tensor"
 _ESCAPES = {
     **dict.fromkeys(("numpy", "__array__", "__dlpack__"), ".numpy()"),
@@ -65,8 +66,13 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
         inputs.append(rows)
         ports.append(port)
     recorder = _Recorder(memory)
-    with _FunctionGuard(memory), recorder:
-        outputs = fn(*inputs)
+    try:
+        with _FunctionGuard(memory), recorder:
+            outputs = fn(*inputs)
+    except (RuntimeError, IndexError, ValueError) as error:
+        if recorder.met_mask:  # The code has seen elements that its mask was to keep from it.
+            raise Unfusable(masks.CAUSE) from error
+        raise
     results, output_ports = [], []
     for output in outputs:
         if output.shape[:1] != (_ROWS,):
@@ -77,6 +83,8 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
         results.append(value.ids.ravel().tolist())
         output_ports.append(Port(value.dtype, value.shape))
     nodes, results = builder.prune(results)
+    if recorder.met_mask:
+        nodes, results = masks.resolve(nodes, results)
     return Graph(nodes, tuple(ports), tuple(output_ports), results, bytes(builder.data))
 
 
@@ -156,6 +164,7 @@ class _Recorder(TorchDispatchMode):
     def __init__(self, memory: Memory) -> None:
         super().__init__()
         self.memory = memory
+        self.met_mask = False
         self._decomposing: list[Any] = []
 
     @classmethod
@@ -207,6 +216,8 @@ class _Recorder(TorchDispatchMode):
             self.memory.prepare_write(target)
         if not lowering.accepts(values, options):
             raise Unfusable(f"{func} with these arguments")
+        if "index" in _describe(func).name and isinstance(args[1], list | tuple):
+            args = (args[0], [self._fill_mask(index) for index in args[1]], *args[2:])
         result = func(*args, **kwargs)
         tensors = list(_tensors(result))
         if lowering.promote == "operands":
@@ -221,6 +232,12 @@ class _Recorder(TorchDispatchMode):
             if tensor is not None:
                 self.memory.write(tensor, value or unknown)
         return result
+
+    def _fill_mask(self, index: Tensor | None) -> Tensor | None:
+        if index is None or index.dtype != torch.bool or self.memory.shadow(index).ids is None:
+            return index
+        self.met_mask = True
+        return torch.ones_like(index)
 
     def _read(self, item: Any) -> Any:
         if isinstance(item, Tensor):

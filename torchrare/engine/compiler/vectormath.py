@@ -6,6 +6,7 @@ before code is generated. Polynomials are Taylor series, economised in exact ari
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -306,11 +307,26 @@ def _bound(nodes: list[Node], node: int, depth: int = 4) -> float:
     return math.inf
 
 
+def _root(nodes: list[Node], node: int) -> tuple[int, float] | None:
+    """The square root that `node` is a multiple of, and the factor: derivatives divide by twice it."""
+    op, _, operands, _ = nodes[node]
+    if op == "mul" and nodes[operands[0]][0] == "sqrt" and nodes[operands[1]][::3] == ("const", 2):
+        return operands[0], 2
+    return (node, 1) if op == "sqrt" else None
+
+
 def expand(graph: Graph, native: frozenset[str]) -> tuple[list[Node], list[list[int]]]:
-    """The graph's nodes and results, with formulas for all functions but the `native` ones."""
+    """The graph's nodes and results, with formulas for all functions but the `native` ones.
+
+    Divisions by one square root share its reciprocal, which can neither overflow nor underflow.
+    """
     builder = Builder(5 * MAX_OPERATIONS // 2)
 
     def copy(nodes: list[Node], arguments: tuple[int, ...]) -> list[int]:
+        roots = {node[2][1]: _root(nodes, node[2][1]) for node in nodes if node[0] == "div"}
+        divisions = Counter(
+            root[0] for node in nodes if node[0] == "div" and (root := roots[node[2][1]])
+        )
         new: list[int] = []
         for op, dtype, old, detail in nodes:
             operands = tuple([new[operand] for operand in old])
@@ -318,6 +334,12 @@ def expand(graph: Graph, native: frozenset[str]) -> tuple[list[Node], list[list[
                 new.append(builder.constant(detail, dtype))
             elif op == "argument":
                 new.append(arguments[detail])
+            elif op == "div" and (root := roots[old[1]]) and divisions[root[0]] > 1:
+                inverse = builder.node("div", dtype, (builder.constant(1, dtype), new[root[0]]))
+                inverse = builder.node(
+                    "mul", dtype, (inverse, builder.constant(1 / root[1], dtype))
+                )
+                new.append(builder.node("mul", dtype, (operands[0], inverse)))
             elif op in FORMULAS and op not in native:
                 builder.reserve(1)
                 small = op in ("sin", "cos") and _bound(nodes, old[0]) <= _SMALL_ANGLE

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrare.engine.compiler import masks
 from torchrare.engine.compiler.graph import Unfusable
 from torchrare.engine.compiler.lowerings.registry import lowers
 from torchrare.engine.compiler.values import (
@@ -132,7 +133,7 @@ def _advanced(x: Value, indices: Sequence[Value | None]) -> list[Index]:
         if item is None or item.dtype != "bool":
             given.append(index)
         elif isinstance(index, Value):
-            raise Unfusable("indexing by a mask that depends on the state (torch.where is fused)")
+            raise Unfusable(masks.CAUSE)
         else:
             given.extend(np.nonzero(item.array))  # type: ignore[attr-defined]
     given += [None] * (x.ndim - len(given))
@@ -159,8 +160,21 @@ def _slices(x: Value, dim: int, index: Value) -> list[Index]:
     return _advanced(x, [*[None] * (dim % x.ndim), index.reshape([-1])])
 
 
+def _unmask(x: Value, indices: Sequence[Value | None]) -> tuple[list[Value | None], Value | None]:
+    """`indices` with a computed mask made true everywhere, and that mask, aligned with x."""
+    given = [(axis, index) for axis, index in enumerate(indices) if index is not None]
+    axis, mask = given[0]
+    if len(given) > 1 or mask.dtype != "bool" or isinstance(mask, Known):
+        return list(indices), None
+    everything = Known(x.builder, np.ones(mask.shape, bool), "bool", None, False)
+    return [*indices[:axis], everything], mask[(..., *[None] * (x.ndim - axis - mask.ndim))]
+
+
 @lowers("index", "_unsafe_index", keep=(1,))
 def _getitem(x: Value, indices: Sequence[Value | None]) -> Value:
+    indices, mask = _unmask(x, indices)
+    if mask is not None:
+        x = elementwise("masked", x.dtype, [x, mask])
     return take(x, _advanced(x, indices))
 
 
@@ -168,18 +182,12 @@ def _getitem(x: Value, indices: Sequence[Value | None]) -> Value:
 def _setitem(
     x: Value, indices: Sequence[Any], source: Value, accumulate: bool = False, unsafe: bool = False
 ) -> Value:
-    mask = indices[-1]
-    is_mask = mask is not None and mask.dtype == "bool" and isinstance(_index(mask), Value)
-    if is_mask and all(index is None for index in indices[:-1]):
-        trailing = x.ndim - len(indices) + 1 - mask.ndim
-        leading = max(0, source.ndim - trailing)
-        if math.prod(source.shape[:leading]) == 1:  # The same for all that the mask selects.
-            source = source.reshape(source.shape[leading:])
-            return where(mask[(..., *[None] * trailing)], x + source if accumulate else source, x)
+    indices, mask = _unmask(x, indices)
     places = _advanced(x, indices)
     extra = source.ndim - max(index.ndim for index in places)
     source = source.reshape(source.shape[max(0, extra) :])
-    return put(x, places, source, Value.__add__ if accumulate else None)
+    written = put(x, places, source, Value.__add__ if accumulate else None)
+    return written if mask is None else where(mask, written, x)
 
 
 @lowers("gather", keep=(2,))
