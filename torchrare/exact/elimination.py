@@ -32,6 +32,9 @@ class Elimination:
         self._kernel, self._transpose = kernel, kernel.T.tocsr()
         self._leak = np.maximum(leak, 1e-300)  # A state with no way out must not divide by zero.
         self._positions = positions
+        self._farthest = np.maximum(
+            _farthest(kernel, positions), _farthest(self._transpose, positions)
+        )
         self._remaining = np.ones(len(leak), bool)
         self._slot = np.zeros(len(leak), np.intp)
         self._fronts: list[_Front] = []
@@ -90,12 +93,22 @@ class Elimination:
         """A separator, and two halves with no transition between them."""
         if len(states) <= _LEAF:
             return states, []
-        positions = self._positions[states]
-        order = np.argsort(positions[:, np.ptp(positions, axis=0).argmax()], kind="stable")
-        low, high = np.array_split(states[order], 2)
-        linked = np.zeros_like(self._remaining)
-        linked[self._kernel[high].indices] = linked[self._transpose[high].indices] = True
-        return low[linked[low]], [low[~linked[low]], high]
+        cuts = [self._cut(states, axis) for axis in range(self._positions.shape[1])]
+        return min(cuts, key=lambda cut: len(cut[0]))
+
+    def _cut(self, states: Array, axis: int) -> tuple[Array, list[Array]]:
+        low, high = np.array_split(states[np.argsort(self._positions[states, axis])], 2)
+        linked = self._farthest[low, axis] >= self._positions[high[0], axis]
+        return low[linked], [low[~linked], high]
+
+
+def _farthest(kernel: sparse.csr_array, positions: Array) -> Array:
+    """Along each axis, the highest position that each row leads to."""
+    farthest, rows = positions.copy(), np.flatnonzero(np.diff(kernel.indptr))
+    for axis in range(positions.shape[1]):
+        reached = positions[:, axis][kernel.indices]
+        farthest[rows, axis] = np.maximum.reduceat(reached, kernel.indptr[rows])
+    return farthest
 
 
 def _visits(block: Array, leak: Array) -> Array:

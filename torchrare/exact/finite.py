@@ -14,7 +14,7 @@ _STRANDED = 1e-3  # A point with a smaller chance of staying on the mesh is off 
 
 
 class FiniteChain:
-    """`chain` on the nodes of `mesh`. A step off the mesh is drawn again if `reflect`, or is lost."""
+    """`chain` on the nodes of `mesh`. A step off them is drawn again if `reflect`, or is lost."""
 
     def __init__(self, chain: Chain, mesh: Mesh, *, reflect: bool) -> None:
         self.chain, self.mesh, self._reflect = chain, mesh, reflect
@@ -55,7 +55,7 @@ class FiniteChain:
     @cached_property
     def elimination(self) -> Elimination:
         kernel, to_a, to_b, lost = self.step
-        return Elimination(kernel, to_a + to_b + lost, self.mesh.nodes / self.mesh.spacing)
+        return Elimination(kernel, to_a + to_b + lost, self.mesh.nodes)
 
     def hits(self) -> Iterator[float]:
         """The chance of a hit at the first step, at the second, and so on."""

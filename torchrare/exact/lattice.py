@@ -13,6 +13,7 @@ from scipy import ndimage, sparse
 from ..errors import TorchrareError
 from .chain import Array
 
+MAX_ENTRIES = 1.2e8  # Of a transition matrix.
 _MAX_POINTS = 2e7
 _MAX_DEPTH = 40
 

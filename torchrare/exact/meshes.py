@@ -1,6 +1,6 @@
-"""Two ways to turn the expectation over one step into a sum over nodes.
+"""Meshes turn the expectation over one step into a sum over nodes. This one is for Gaussian steps.
 
-Both hold u(x) = E f(X' | x) at the nodes. Unlike f, which jumps at A and B, u is smooth, and it
+A mesh holds u(x) = E f(X' | x) at the nodes. Unlike f, which jumps at A and B, u is smooth, and it
 extends smoothly into the sets.
 """
 
@@ -10,13 +10,11 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from numpy.polynomial import polynomial
 from scipy import ndimage, sparse, spatial
 
 from .chain import FREE, IN_A, IN_B, Array, Chain
-from .lattice import Lattice, check_size, lagrange_basis, set_weights, stencil, tensor_product
+from .lattice import MAX_ENTRIES, Lattice, check_size, set_weights
 
-_MAX_ENTRIES = 1.2e8
 _MAX_DRIFT = 4.0  # In standard deviations: a faster drift is not reversed by any likely path.
 
 
@@ -98,7 +96,7 @@ class GaussianMesh:
         self._node_weights = weights[FREE] * is_node
         self._exit_weights = np.stack([weights[IN_A], weights[IN_B], weights[FREE] * ~is_node], 1)
         self._tree = spatial.KDTree(self._targets / spacing)
-        check_size(len(self.nodes) * (2 * reach) ** chain.dimension, _MAX_ENTRIES)
+        check_size(len(self.nodes) * (2 * reach) ** chain.dimension, MAX_ENTRIES)
 
     def step(self, points: Array) -> Step:
         exits = np.zeros((len(points), 3))
@@ -112,7 +110,7 @@ class GaussianMesh:
             columns.append(np.broadcast_to(self._column[targets], density.shape)[nonzero])
             values.append(density[nonzero])
             entries += len(values[-1])
-            check_size(entries, _MAX_ENTRIES)
+            check_size(entries, MAX_ENTRIES)
         kernel = sparse.csr_array(
             (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
             (len(points), len(self.nodes)),
@@ -151,66 +149,6 @@ class GaussianMesh:
             near = squares - 2 * along <= (radius[group] ** 2 - drift[group] ** 2)[:, None]
             density = np.exp(-0.5 * squares, where=near, out=np.zeros(near.shape))
             yield sound[group], targets, density * peak[group, None]
-
-
-class InterpolatedMesh:
-    """For one noise in the plane: quadrature over the noise, and interpolation between nodes."""
-
-    _NOISE_STEP, _NOISE_LIMIT, _CUTS = 0.5, 7.5, 32
-
-    def __init__(self, chain: Chain, region: Region, cells: int, order: int) -> None:
-        self._chain, self._order = chain, order
-        self.spacing = (region.high - region.low) / cells
-        border = (order // 2 - 1) * self.spacing
-        self._lattice = Lattice.covering(region.low - border, region.high + border, self.spacing)
-        check_size(math.prod(self._lattice.shape) * 20 * order**2, _MAX_ENTRIES)
-        self.nodes = self._lattice.at(self._lattice.indices())
-        self._noise = np.arange(-self._NOISE_LIMIT, self._NOISE_LIMIT + 0.01, self._NOISE_STEP)
-        self._weights = np.exp(-(self._noise**2) / 2) / np.exp(-(self._noise**2) / 2).sum()
-
-    def step(self, points: Array) -> Step:
-        parts = [self._step(points[first : first + 2048]) for first in range(0, len(points), 2048)]
-        kernels, *exits = zip(*parts, strict=True)
-        return Step(sparse.vstack(kernels, "csr"), *(np.concatenate(exit) for exit in exits))
-
-    def _step(self, points: Array) -> Step:
-        ends = self._ends(points, self._noise)
-        shares = self._shares(points, ends) * self._weights
-        shape, half = np.array(self._lattice.shape), self._order // 2
-        where = (ends - self._lattice.corner) / self.spacing
-        inside = ((where >= half - 1) & (where < shape - half)).all(2)
-        used = inside & (shares[FREE] > 0)
-        cells, fractions = np.divmod(where[used], 1)
-        basis = polynomial.polyvander(fractions, self._order - 1) @ lagrange_basis(self._order)
-        values = tensor_product(basis) * shares[FREE][used, None]
-        strides = np.array([shape[1], 1])
-        columns = (cells.astype(int) @ strides)[:, None] + stencil(self._order, 2) @ strides
-        starts = np.concatenate([[0], used.sum(1).cumsum()]) * self._order**2
-        kernel = sparse.csr_array(
-            (values.ravel(), columns.ravel(), starts), (len(points), len(self.nodes))
-        )
-        kernel = kernel @ sparse.eye_array(len(self.nodes), format="csr")  # Merges with no sort.
-        return Step(
-            kernel, shares[IN_A].sum(1), shares[IN_B].sum(1), (shares[FREE] * ~inside).sum(1)
-        )
-
-    def _ends(self, points: Array, noise: Array) -> Array:
-        """The steps from every point with every noise, (points, noises, 2)."""
-        starts, kicks = np.repeat(points, len(noise), 0), np.tile(noise, len(points))[:, None]
-        return self._chain.move(starts, kicks).reshape(len(points), len(noise), 2)
-
-    def _shares(self, points: Array, ends: Array) -> Array:
-        """The share of each label in the interval about each noise, (3, points, noises)."""
-        values = np.arange(3)[:, None, None]
-        labels = self._chain.labels(ends.reshape(-1, 2)).reshape(ends.shape[:2])
-        shares = (labels == values).astype(float)
-        mixed = np.flatnonzero((labels != labels[:, :1]).any(1))
-        if len(mixed):
-            within = ((np.arange(self._CUTS) + 0.5) / self._CUTS - 0.5) * self._NOISE_STEP
-            finer = self._ends(points[mixed], (self._noise[:, None] + within).ravel())
-            labels = self._chain.labels(finer.reshape(-1, 2)).reshape(len(mixed), -1, self._CUTS)
-            shares[:, mixed] = (labels == values[..., None]).mean(-1)
-        return shares
 
 
 def _fine_share(cut: Array, stride: int, order: int) -> Array:

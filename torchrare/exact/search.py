@@ -7,9 +7,10 @@ from scipy import spatial
 
 from ..errors import TorchrareError
 from .chain import FREE, Array, Chain
+from .degenerate import InterpolatedMesh
 from .finite import FiniteChain
 from .lattice import Lattice
-from .meshes import GaussianMesh, InterpolatedMesh, Mesh, Region
+from .meshes import GaussianMesh, Mesh, Region
 
 _ESCAPE = 1e-6  # The chance of leaving the region, as a share of the chance of a hit.
 _ROUGH_SPACING = 1.7  # In standard deviations of a step.
@@ -39,8 +40,7 @@ def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChai
         visited = np.vstack([rough.mesh.nodes, chain.origin])
 
     if chain.degenerate:
-        cells = max(8, round(128 * resolution))
-        mesh: Mesh = InterpolatedMesh(chain, Region(low, high, 0 * low), cells, order=6)
+        mesh: Mesh = InterpolatedMesh(chain, low, high, resolution, order=6, graded=True)
         return FiniteChain(chain, mesh, reflect=True)
 
     # A path of n steps and probability p shifts its noise by about sqrt(-2 log p / n) a step.
@@ -92,7 +92,7 @@ def _grow(chain: Chain) -> FiniteChain:
 def _rough_mesh(chain: Chain, low: Array, high: Array) -> Mesh:
     """A cheap mesh with no negative weight."""
     if chain.degenerate:
-        return InterpolatedMesh(chain, Region(low, high, 0 * low), cells=64, order=2)
+        return InterpolatedMesh(chain, low, high, 0.7, order=2, graded=False)
     sample = Lattice.covering(low, high, (high - low) / 32)
     narrowest, widest, _ = _step_sizes(
         chain, np.vstack([sample.at(sample.indices()), chain.origin])
