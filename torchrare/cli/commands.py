@@ -1,8 +1,17 @@
 """One function for each command. Each imports what it needs, so that the others stay quick."""
 
+import os
 from argparse import Namespace
+from contextlib import ExitStack, redirect_stdout
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
 
+from ..errors import TorchrareError
 from .terminal import Screen
+
+if TYPE_CHECKING:
+    from ..estimates import Estimate
 
 
 def systems(options: Namespace, screen: Screen) -> None:
@@ -26,11 +35,82 @@ def systems(options: Namespace, screen: Screen) -> None:
 
 def run(options: Namespace, screen: Screen) -> None:
     """Estimate what the study asks."""
+    from .. import ranks
+    from ..jobs import locked, time_limit
+    from ..storage.results import RESULT_FILE
+    from . import folders
     from .answers import show
     from .plans import make_plan
-    from .running import carry_out
+    from .running import carry_out, check_time_step
     from .studies import load_study
 
-    study = load_study(options.target, dict(options.set))
-    plan = make_plan(study, options, screen.note)
-    show(carry_out(plan, options.out, screen), screen, system=options.target)
+    folder, settings = options.out, dict(options.set)
+    with ExitStack() as stack:
+        stack.enter_context(limited := ExitStack())
+        limited.enter_context(time_limit(options.time_limit))
+        # The ranks meet before the study runs, so that its "cuda" is each rank's own device.
+        if ranks.current().rank:
+            screen.silent = True
+            stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
+        plan = make_plan(load_study(options.target, settings), options, screen.note)
+        if folder is not None:
+            stack.enter_context(locked(folder))
+            ranks.current().lead(lambda: folders.refuse_foreign_files(folder, options.committor))
+        finished = folder is not None and (folder / RESULT_FILE).exists()
+        result = (check_time_step if options.check_dt else carry_out)(plan, folder, screen)
+        limited.close()
+        if finished:
+            screen.note(f"{folder} already held this result, which was not computed again.")
+
+        context = {"system": options.target, "set": settings, "out": folder}
+        # The answer comes first: nothing that follows can lose it.
+        show(result, screen, time_unit=plan.time_unit, **context)
+        if folder is not None and not screen.silent:
+            if options.check_dt:
+                result.save(folder)
+            changes = [f"{name} = {value}" for name, value in settings.items()]
+            title = ", ".join([Path(options.target).name, *changes])
+            with ranks.single_rank():
+                folders.complete(folder, plan, result, title, not options.no_paths, screen)
+            screen.say(f"report: {folder / folders.REPORT_FILE}")
+
+
+def report(options: Namespace, screen: Screen) -> None:
+    """Redraw a report from what is stored. No study is read, and no code of the user's runs."""
+    from ..storage.results import RESULT_FILE, load
+    from .folders import REPORT_FILE
+
+    source = options.result
+    result, is_job = load(source), source.is_dir() or source.name == RESULT_FILE
+    folder = source if source.is_dir() else source.parent
+    file = options.out or (folder / REPORT_FILE if is_job else source.with_suffix(".html"))
+    file = file / REPORT_FILE if file.is_dir() else file
+    if file.suffix.lower() not in (".html", ".htm"):
+        raise TorchrareError(f"--out must name an .html file or a folder, but it is {file}.")
+    _draw(result, folder, file, (folder if is_job else source).resolve().name)
+    screen.answer(str(file))
+
+
+def merge(options: Namespace, screen: Screen) -> None:
+    """Pool the results of separate jobs."""
+    import torchrare
+
+    from .answers import show
+    from .folders import REPORT_FILE, refuse_foreign_files
+
+    result, folder = torchrare.merge(*map(torchrare.load, options.results)), options.out
+    if folder is not None:
+        refuse_foreign_files(folder, None)
+        result.save(f"{folder}{os.sep}")
+    show(result, screen, out=folder)
+    if folder is not None:
+        _draw(result, folder, folder / REPORT_FILE, folder.resolve().name)
+        screen.say(f"report: {folder / REPORT_FILE}")
+
+
+def _draw(result: "Estimate", folder: Path, file: Path, title: str) -> None:
+    from ..report._page import write_page
+    from ..report._scenes import load_scene, make_scene
+
+    scene = load_scene(result, folder) or replace(make_scene(result), title=title)
+    write_page(result, scene, file)

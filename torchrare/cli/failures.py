@@ -7,13 +7,13 @@ import sysconfig
 import traceback
 from pathlib import Path
 
-from ..errors import TorchrareError
+from ..errors import Interrupted, TorchrareError
 
 
 def explain(error: BaseException, in_full: bool) -> int:
     """Print what went wrong, and return the exit status. Only our own bugs get a traceback."""
-    if (status := getattr(error, "exit_status", None)) is not None:
-        return status  # The job has saved itself, and said how to resume.
+    if isinstance(error, Interrupted):
+        return error.exit_status  # The job has saved itself, and said how to resume.
     if isinstance(error, KeyboardInterrupt):
         print("\ninterrupted", file=sys.stderr)
         return 130

@@ -93,6 +93,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="change a system's parameter, or a top-level variable of the study",
     )
+    add("--check-dt", action="store_true", help="give the change when the time step is halved")
     add("--committor", type=_path, metavar="FILE", help="use this trained committor")
 
     add = run.add_argument_group("how much to sample (every size has a default)").add_argument
@@ -101,7 +102,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--kill", type=_whole, metavar="K", help="replicas replaced in each iteration of AMS")
     add("--runs", type=_whole, metavar="R", help="independent runs")
     add("--paths", type=_whole, metavar="N", help="independent paths or samples in all")
-    add("--time-budget", type=_seconds, metavar="T", help="auto gives its best answer within T")
+    add("--time-budget", metavar="T", help="auto gives its best answer within T")
     add("--max-steps", type=_whole, metavar="N", help="a longer path is an error")
     add("--seed", type=_whole, metavar="S", help="0 by default")
     add(
@@ -117,7 +118,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add("--backend", choices=("auto", "fused", "tensor"), help="auto fuses what it can")
     add("--device", metavar="D", help="cpu, cuda, cuda:1, ...")
     add("--compile", action="store_true", default=None, help="torch.compile the tensor back end")
-    add("--time-limit", type=_seconds, metavar="T", help="save and stop after T: 90, 45m, 1:30:00")
+    add("--time-limit", metavar="T", help="save and stop after T: 90, 45m, 1:30:00")
 
     add = run.add_argument_group("what to keep").add_argument
     add("--out", type=_path, metavar="DIR", help="checkpoints, the result and an HTML report")
@@ -167,15 +168,3 @@ def _share(text: str) -> float:
     if not 0 < share < 1:
         raise argparse.ArgumentTypeError(f"{text!r} must lie between 0 and 1, such as 0.01 or 1%")
     return share
-
-
-def _seconds(text: str) -> float:
-    units = {"s": 1, "m": 60, "h": 3600, "d": 86400}
-    if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
-        parts = zip(clock.groups("0"), "dhms", strict=True)
-        seconds = float(sum(int(part) * units[unit] for part, unit in parts))
-    else:
-        seconds = _number(text[:-1]) * units[text[-1]] if text[-1:] in units else _number(text)
-    if not 0 < seconds < math.inf:
-        raise argparse.ArgumentTypeError(f"{text!r} must be a time, such as 90, 45m, 2h or 1:30:00")
-    return seconds

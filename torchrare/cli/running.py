@@ -1,4 +1,4 @@
-"""Carries out a plan, with the stages that the command adds: learning, a pilot, example paths."""
+"""Carries out a plan, with the stages that the command adds: learning, and a pilot."""
 
 import math
 from collections.abc import Mapping
@@ -13,8 +13,6 @@ from ..estimates import Estimate, with_warnings
 from ..jobs import Job, open_job
 from .plans import Plan
 from .terminal import Screen
-
-_ENGINE = ("device", "backend", "compile")
 
 _PILOT_ERROR = 0.25  # A noisier pilot says too little of the variance.
 _PILOT_GROWTH, _PILOT_ROUNDS = 4, 4
@@ -32,7 +30,7 @@ def carry_out(plan: Plan, folder: Path | None, screen: Screen) -> Estimate:
         if "checkpoint" in plan.defaults:
             return plan.call(progress=progress, checkpoint=folder)
 
-    decisive = {key: value for key, value in plan.arguments.items() if key not in _ENGINE}
+    decisive = {key: value for key, value in plan.arguments.items() if key not in plan.engine}
     seed = decisive.pop("seed", 0)
     functions = {k: v for k, v in decisive.items() if callable(v) or isinstance(v, Mapping)}
     settings = {key: value for key, value in decisive.items() if key not in functions}
@@ -49,15 +47,25 @@ def carry_out(plan: Plan, folder: Path | None, screen: Screen) -> Estimate:
         checkpoint=folder,
     ) as job:
         if not must_learn:
-            return job.finish(_sample(job, plan, screen))
-        engine = {key: plan.arguments[key] for key in _ENGINE if key in plan.arguments}
+            return job.finish(job.remember("result", lambda: _sample(job, plan, screen)))
         committor = torchrare.learn_committor(
-            plan.study.problem, plan.study.xi, seed=job.seed_for("learn"), **engine
+            plan.study.problem, plan.study.xi, seed=job.seed_for("learn"), **plan.engine
         )
         taught = replace(plan, arguments=plan.arguments | {"committor": committor})
         result = _sample(job, taught, screen)
-        steps = result.steps + committor.steps
+        result, steps = with_warnings(result, *committor.warnings), result.steps + committor.steps
         return job.finish(replace(result, steps=steps, committor=committor))
+
+
+def check_time_step(plan: Plan, folder: Path | None, screen: Screen) -> Estimate:
+    """The relative change of the result when dt is halved. Each job has a subfolder."""
+
+    def method(problem: Any, seed: int, checkpoint: Path | None = None) -> Estimate:
+        study, arguments = replace(plan.study, problem=problem), plan.arguments | {"seed": seed}
+        return carry_out(replace(plan, study=study, arguments=arguments), checkpoint, screen)
+
+    seed = plan.arguments.get("seed", 0)
+    return torchrare.time_step_error(method, plan.study.problem, seed=seed, checkpoint=folder)
 
 
 def _sample(job: Job, plan: Plan, screen: Screen) -> Estimate:

@@ -1,0 +1,137 @@
+"""What --out writes beside the result: the committor, a sample of paths, and the report."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchrare
+
+from ..engine.starts import draw_starts
+from ..errors import TorchrareError
+from ..estimates import Estimate
+from ..problems import FinalTime
+from ..storage.results import CHECKPOINT_FILE, RESULT_FILE
+from .failures import describe
+from .plans import Plan
+from .terminal import Screen
+
+REPORT_FILE, COMMITTOR_FILE, PATHS_FILE = (
+    "report.html",
+    "committor.safetensors",
+    "paths.safetensors",
+)
+_TRAJECTORIES = "trajectories"
+
+# The run that gives the sample repeats this share of the job, or all of a job of few fused steps.
+_SHARE, _CHEAP_STEPS = 0.1, 1e8
+_FRAMES, _MOST_PATHS, _MOST_TRAJECTORIES = 200, 500, 100
+_NUMBERS_IN_MEMORY, _NUMBERS_ON_DISK = 2**25, 2**21
+
+
+def refuse_foreign_files(folder: Path, spare: Path | None) -> None:
+    """Raise if the job would overwrite a file that no job left here. `spare` is only read."""
+    if (folder / CHECKPOINT_FILE).exists() or (folder / RESULT_FILE).exists():
+        return
+    for name in (REPORT_FILE, COMMITTOR_FILE, PATHS_FILE, _TRAJECTORIES):
+        if (file := folder / name).exists() and not (spare and spare.resolve() == file.resolve()):
+            raise TorchrareError(f"{file} exists, and would be replaced. Choose another --out.")
+
+
+def complete(
+    folder: Path, plan: Plan, result: Estimate, title: str, sample: bool, screen: Screen
+) -> None:
+    """Write all but the result. A picture that cannot be made is a note: the answer stands."""
+    from ..report._page import write_page
+    from ..report._scenes import make_scene, resampled, save_scene
+
+    def attempt(action: Callable[[], Any], consequence: str) -> Any:
+        try:
+            return action()
+        except TorchrareError as error:
+            screen.note(f"{consequence}: {describe(error)}")
+            return None
+
+    given = [plan.arguments.get(name) for name in ("committor", "xi")]
+    given = [each for each in given if isinstance(each, torchrare.Committor)]
+    if result.committor is not None and not given:
+        result.committor.save(folder / COMMITTOR_FILE, overwrite=True)
+    committor = next(iter(given), result.committor)
+
+    shown = result
+    if result.paths is None and sample:
+        if not (folder / PATHS_FILE).exists():
+            known = list(screen.warnings)
+            small = attempt(lambda: _sample(plan, result, screen), "The report has no paths")
+            screen.warnings = known  # They are about the small run's estimate, which nobody reads.
+            if small is not None and small.paths:
+                most = _NUMBERS_ON_DISK * len(small.paths) // small.paths.states.numel()
+                paths = resampled(small.paths, min(max(most, 20), _MOST_PATHS))
+                replace(small, paths=paths, arrays={}).save(folder / PATHS_FILE)
+        if (folder / PATHS_FILE).exists():
+            shown = replace(result, paths=torchrare.load(folder / PATHS_FILE).paths)
+
+    study, device = plan.study, plan.engine.get("device")
+    scene = attempt(
+        lambda: make_scene(shown, study, committor=committor, device=device),
+        "The report shows plain coordinates, because the study's view failed",
+    )
+    scene = replace(scene or make_scene(shown), title=title, time_unit=plan.time_unit)
+    save_scene(scene, result, folder)
+    write_page(result, scene, folder / REPORT_FILE)
+
+    molecule = getattr(getattr(study.problem, "dynamics", None), "molecule", None)
+    if molecule is not None and shown.paths:
+        paths = resampled(shown.paths, _MOST_TRAJECTORIES)
+        torchrare.molecules.write_paths(molecule, paths, folder / _TRAJECTORIES, overwrite=True)
+
+
+def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
+    """A small part of the job again, this time keeping thinned paths.
+
+    The job itself cannot keep them cheaply: how much to thin is known only once it has ended.
+    """
+    problem = plan.study.problem
+    if "keep_paths" not in plan.defaults or not math.isfinite(result.log_value):
+        return None
+    if isinstance(problem, FinalTime):
+        steps = problem.steps
+    elif "duration" in result.observables:
+        steps = round(result.observables["duration"].value / problem.dynamics.dt)
+    else:
+        return None
+    thin = max(1, steps // _FRAMES)
+    size = draw_starts(problem.start, 1, 0, range(1), torch.device("cpu")).numel()
+    room = max(20, _NUMBERS_IN_MEMORY // ((size + 2) * (steps // thin + 2)))
+    cheap = _CHEAP_STEPS / max(result.steps, 1) if result.backend == "fused" else 0
+    share = min(1, max(_SHARE, cheap))
+
+    unwanted = ("rel_error", "observables", "kill")
+    arguments = {key: value for key, value in plan.arguments.items() if key not in unwanted}
+    settings, function = result.settings, plan.function
+    if function is torchrare.estimate:
+        limits = {key: arguments[key] for key in ("seed", "max_steps") if key in arguments}
+        function, arguments = torchrare.ams, {"xi": result.committor, **plan.engine, **limits}
+        arguments |= {"replicas": min(room, 200), "runs": max(1, min(room // 200, 8))}
+    elif "paths" in plan.defaults:
+        paths, hits = settings["paths"], max(1, result.diagnostics.get("hits", 0))
+        wanted = min(share, min(room, 4 * _MOST_PATHS) / hits)
+        arguments["paths"] = math.ceil(paths * wanted)
+        arguments |= {"committor": result.committor} if result.committor is not None else {}
+    else:
+        replicas, runs = settings["replicas"], settings["runs"]
+        total = int(min(room, max(share * replicas * runs, min(replicas, 50))))
+        arguments |= {"replicas": min(replicas, total), "runs": max(1, total // replicas)}
+        # What pilots chose need not be chosen again.
+        chosen = (
+            plan.defaults.keys() & settings.keys() & {"levels", "factors", "surface", "burn_in"}
+        )
+        arguments = {key: settings[key] for key in chosen} | arguments
+        arguments |= {"kill": settings["kill"]} if "kill" in settings and total >= replicas else {}
+        if result.committor is not None:
+            arguments |= {"xi": result.committor, "learn": False}
+    arguments |= {"keep_paths": True, "thin": thin, "progress": screen.shows_progress}
+    return function(problem, **arguments)

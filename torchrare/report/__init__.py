@@ -1,0 +1,32 @@
+"""Plots of results, and a self-contained HTML report. See docs/report.md.
+
+Every plot draws on the matplotlib axes `ax`, or on new ones, and returns them.
+"""
+
+from ._convergence import plot_arrhenius, plot_running, plot_runs, plot_training
+from ._distributions import (
+    plot_density,
+    plot_durations,
+    plot_importance,
+    plot_levels,
+    plot_samples,
+)
+from ._page import write_report
+from ._pictures import plot_committor, plot_field, plot_paths, plot_traces
+
+__all__ = [
+    "plot_arrhenius",
+    "plot_committor",
+    "plot_density",
+    "plot_durations",
+    "plot_field",
+    "plot_importance",
+    "plot_levels",
+    "plot_paths",
+    "plot_running",
+    "plot_runs",
+    "plot_samples",
+    "plot_traces",
+    "plot_training",
+    "write_report",
+]
