@@ -33,11 +33,6 @@ def ticks_per_child(size: int) -> int:
     return 2 ** (52 - size.bit_length())
 
 
-def row_sums(values: Tensor) -> Tensor:
-    """The sums along the last axis, rounded in a way that does not depend on the other rows."""
-    return values.cumsum(-1)[..., -1]
-
-
 def parents(expected: Tensor, key: Tensor, step: int, scheme: str) -> Tensor:
     """The parent of each child within its run, (runs, n) int64.
 

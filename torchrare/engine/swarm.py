@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import resampling
+from .frames import Frames
 from .replicas import Replicas
 
 
@@ -37,18 +38,39 @@ class Swarm:
     step: int = 0
 
     @staticmethod
-    def of(replicas: Replicas, key: Tensor) -> "Swarm":
-        """The swarm of replicas that have not moved yet."""
-        runs = len(key)
+    def of(
+        state: Tensor, tallies: int, runs: range, key: Tensor, row_key: Tensor, thin: int | None
+    ) -> "Swarm":
+        """The swarm at step 0. It takes over `state`, which must be contiguous.
+
+        A particle's key is that of its run, (runs, 2), xor that of its row in the run, (size, 2).
+        Deriving each one apart would cost as much as several steps.
+        """
+        rows = torch.arange(len(state), dtype=torch.int32, device=key.device)
+        size = len(row_key)
+        keys = key.contiguous().view(torch.int64) ^ row_key.view(torch.int64)[:, 0]
+        run = torch.arange(runs.start, runs.stop, dtype=torch.int32, device=key.device)
+        replicas = Replicas(
+            state=state,
+            tally=rows.new_zeros((len(rows), tallies), dtype=torch.float64),
+            clock=torch.zeros_like(rows),
+            level=state.new_zeros(len(rows)),
+            status=torch.zeros_like(rows, dtype=torch.int8),
+            key=keys.view(torch.int32).view(-1, 2),
+            run=run[:, None].expand(-1, size).flatten().contiguous(),
+            origin=rows,
+            frame=torch.full_like(rows, -1) if thin is None else rows.clone(),
+            frames=None if thin is None else Frames.of_starts(state, thin),
+        )
         return Swarm(
             replicas,
-            size=len(replicas) // runs,
+            size,
             key=key.contiguous(),
-            selected=key.new_zeros(len(replicas), dtype=torch.float64),
-            log_norm=key.new_zeros(runs, dtype=torch.float64),
-            selections=key.new_zeros(runs, dtype=torch.int64),
-            discarded=key.new_zeros(runs, dtype=torch.int8),
-            fault=key.new_zeros(runs, dtype=torch.int32),
+            selected=key.new_zeros(len(rows), dtype=torch.float64),
+            log_norm=key.new_zeros(len(runs), dtype=torch.float64),
+            selections=key.new_zeros(len(runs), dtype=torch.int64),
+            discarded=key.new_zeros(len(runs), dtype=torch.int8),
+            fault=key.new_zeros(len(runs), dtype=torch.int32),
         )
 
     def log_weights(self) -> Tensor:
@@ -73,7 +95,7 @@ def select(swarm: Swarm, scheme: str, threshold: float) -> None:
     # A run that has failed keeps its rows, for the error message.
     sound = largest.isfinite() & (replicas.status.view(-1, size).amax(1) == 0)
     weights = torch.where(sound[:, None], logs - largest[:, None], 0).exp_()
-    total, squares = resampling.row_sums(weights), resampling.row_sums(weights**2)
+    total, squares = _row_sums(weights), _row_sums(weights**2)
     due = sound & (total**2 < threshold * size * squares)
     if due.device.type == "cpu" and not due.numpy().any():
         return
@@ -87,3 +109,8 @@ def select(swarm: Swarm, scheme: str, threshold: float) -> None:
     swarm.selected = torch.where(due[:, None], now, before).flatten()
     swarm.log_norm += torch.where(due, largest + (total / size).log(), 0)
     swarm.selections += due
+
+
+def _row_sums(values: Tensor) -> Tensor:
+    """The sums along the last axis, rounded in a way that does not depend on the other rows."""
+    return values.cumsum(-1)[..., -1]

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ..estimates import Estimate, with_warnings
@@ -11,6 +12,30 @@ from ..uncertainty import ErrorLaw
 
 # The effective numbers of starting particles below which the ancestry has collapsed.
 _FEWEST_IN_ALL, _FEWEST_IN_A_RUN = 20, 1.5
+
+
+def sum_by_family(
+    hit: np.ndarray, log_weights: np.ndarray, origin: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each run's estimate, and the sum of the squared shares of its starting particles.
+
+    Args:
+        hit, log_weights: (runs, particles).
+        origin: The row at which each particle's first ancestor started.
+    """
+    runs, size = hit.shape
+    rows = np.flatnonzero(hit & (log_weights > -math.inf))
+    logs, bounds = log_weights.take(rows), np.searchsorted(rows, np.arange(runs + 1) * size)
+    hits, largest = np.diff(bounds), np.zeros(runs)
+    largest[hits > 0] = np.maximum.reduceat(logs, bounds[:-1][hits > 0])
+    weights = np.exp(logs - np.repeat(largest, hits))
+    families = np.bincount(origin.take(rows), weights, hit.size).reshape(runs, size)
+    total = np.where(hits > 0, families.sum(1), 1.0)
+    return {
+        "log_value": np.where(hits > 0, largest + np.log(total), -math.inf),
+        "hits": hits,
+        "family_squares": (families**2).sum(1) / total**2,
+    }
 
 
 def assess_ancestry(result: Estimate, table: Table, replicas: int, resampling: str) -> Estimate:

@@ -111,8 +111,8 @@ def ips(
             size = min(max(2 * replicas, _SMALLEST_PILOT), _LARGEST_PILOT)
             pilot_seed = job.seed_for("pilot")
             pilot = Particles(engine, problem, potential, selection, None, size, pilot_seed)
-            tuned = tune(pilot, job.report)
-            selection = replace(selection, twist=tuned)
+            tuned = job.remember("pilot", lambda: tune(pilot, job.report))
+            selection = replace(selection, twist=tuned.twist(engine.device))
 
         watched = reactive if observables or keep_paths else None
         particles = Particles(
@@ -121,15 +121,13 @@ def ips(
         table = job.run(particles, runs)
         result = assess_ancestry(particles.summarise(table, "ips"), table, replicas, resampling)
         if tuned is not None:
-            result = _with_pilot(result, tuned, selection, problem.above)
+            result = _with_pilot(result, tuned, problem.above)
         return job.finish(with_warnings(result, *potential.warnings))
 
 
-def _with_pilot(
-    result: Estimate, tuned: TunedPotential, selection: Selection, above: float
-) -> Estimate:
+def _with_pilot(result: Estimate, tuned: TunedPotential, above: float) -> Estimate:
     arrays = {
-        "selection_steps": torch.tensor(selection.steps, device="cpu"),
+        "selection_steps": torch.tensor(tuned.chances, device="cpu"),
         "strengths": torch.tensor(tuned.strengths, dtype=torch.float64, device="cpu"),
     }
     result = replace(
@@ -138,7 +136,7 @@ def _with_pilot(
         arrays=result.arrays | arrays,
         diagnostics=result.diagnostics | {"pilot_steps": float(tuned.steps)},
     )
-    if tuned.level >= above:
+    if tuned.level >= above or result.log_value > -math.inf:
         return result
     return with_warnings(
         result,

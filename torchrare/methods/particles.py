@@ -5,14 +5,15 @@ import time
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..engine import noise
 from ..engine.base import Engine
 from ..engine.process import HIT
-from ..engine.resampling import row_sums
 from ..engine.starts import draw_starts
 from ..engine.swarm import Swarm
 from ..errors import TorchrareError
@@ -20,6 +21,7 @@ from ..estimates import Estimate, from_log_runs
 from ..jobs import Table
 from ..problems import FinalTime
 from . import tails
+from .ancestry import sum_by_family
 from .potentials import Potential, final_scores
 from .reactive import Reactive, summarise
 
@@ -62,16 +64,22 @@ class Particles:
     def __post_init__(self) -> None:
         self.bytes_per_run = self.replicas * (2 * self.engine.replica_bytes + 100)
 
+    @cached_property
+    def _row_key(self) -> Tensor:
+        seed = noise.derive_seed(self.seed, "rows")
+        return noise.run_keys(seed, range(self.replicas), self.engine.device)
+
     def start(self, runs: range) -> Swarm:
         engine, reactive = self.engine, self.reactive
         key = noise.run_keys(self.seed, runs, engine.device)
         starts = draw_starts(self.problem.start, self.replicas, self.seed, runs, engine.device)
         if reactive is not None:
             reactive.check_ends(starts[:2])
-        replicas = engine.spawn_runs(starts, key, runs, reactive.thin if reactive else None)
-        self.potential.begin(replicas.tally, replicas.state)
-        seed = noise.derive_seed(self.seed, "selection")
-        return Swarm.of(replicas, noise.run_keys(seed, runs, engine.device))
+        state = starts.to(engine.dtype, memory_format=torch.contiguous_format, copy=True)
+        thin = None if reactive is None else reactive.thin
+        swarm = Swarm.of(state, engine.process.tallies, runs, key, self._row_key, thin)
+        self.potential.begin(swarm.replicas.tally, state)
+        return swarm
 
     def advance(self, state: Swarm) -> float:
         began, last, chances = time.perf_counter(), self.problem.steps, self.selection.steps
@@ -112,8 +120,8 @@ class Particles:
 
     def log_weights(self, swarm: Swarm, runs: range) -> Tensor:
         """The final log weights, (runs, replicas). A path with a potential of zero has none."""
-        discarded = swarm.replicas.tally[:, 0].view(len(runs), -1) == -math.inf
-        return swarm.log_weights().masked_fill_(discarded, -math.inf)
+        logs, totals = swarm.log_weights(), swarm.replicas.tally[:, 0].view(len(runs), -1)
+        return logs.masked_fill_(totals == -math.inf, -math.inf) if swarm.discarded.any() else logs
 
     def finish(self, state: Swarm, runs: range) -> Table:
         replicas, shape = state.replicas, (len(runs), self.replicas)
@@ -124,22 +132,13 @@ class Particles:
             replicas.status.masked_fill_(hit.flatten(), HIT)
             table = self.reactive.table(replicas, logs.flatten(), runs, self.problem.dynamics.dt)
 
-        # Sums are made on the CPU, where their order is fixed.
-        scores, hit, logs = scores.cpu(), hit.cpu(), logs.cpu()
-        table |= tails.sketch(scores, logs, self.problem.above)
-        hit &= logs > -math.inf
-        largest = logs.masked_fill(~hit, -math.inf).amax(1, keepdim=True).nan_to_num(neginf=0)
-        weights = (logs - largest).clamp_(max=0).exp_().mul_(hit)
-        families = torch.bincount(replicas.origin.cpu(), weights.flatten(), len(replicas))
-        total = row_sums(weights)
-        return table | {
-            "log_value": largest[:, 0] + total.log(),
-            "hits": hit.sum(1),
-            "family_squares": (row_sums(families.view(shape).square_()) / total**2).nan_to_num(0),
-            "selections": state.selections.cpu(),
-            "discarded": state.discarded.cpu(),
-            "steps": torch.full_like(state.selections, self.replicas * state.step).cpu(),
-        }
+        # Sums are made on the host, where their order is fixed.
+        log_weights, origin = logs.cpu().numpy(), replicas.origin.cpu().numpy()
+        columns = sum_by_family(hit.cpu().numpy(), log_weights, origin)
+        columns |= tails.sketch(scores.cpu().numpy(), log_weights, self.problem.above)
+        columns["steps"] = np.full(len(runs), self.replicas * state.step)
+        table |= {name: torch.from_numpy(column) for name, column in columns.items()}
+        return table | {"selections": state.selections.cpu(), "discarded": state.discarded.cpu()}
 
     def summarise(self, table: Table, method: str) -> Estimate:
         """The estimate, with its curves, observables and paths."""

@@ -8,120 +8,121 @@ which serves when they span orders of magnitude.
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..jobs import Table
 
 _BINS = 256  # At most, and at least half as many.
+_LOG_GRID_FROM = 8  # The ratio of the largest score to the threshold.
 _FEWEST_PARTICLES = 10  # The effective number on which the low end of the curve must rest.
 _RUNS_AT_ONCE = 4096
 
+Columns = dict[str, np.ndarray]
 
-def sketch(scores: Tensor, log_weights: Tensor, above: float) -> Table:
-    """What `curves` needs of some runs. Both tensors are (runs, particles), on the CPU."""
+
+def sketch(scores: np.ndarray, log_weights: np.ndarray, above: float) -> Columns:
+    """What `curves` needs of some runs. Both arrays are (runs, particles)."""
     # Rounded as in `scores >= above`, so that the curve passes through the estimate.
-    anchor = float(scores.new_tensor(above).nan_to_num(posinf=0, neginf=0))
-    scores = scores.double()
-    lowest, highest = scores.amin(1, keepdim=True), scores.amax(1, keepdim=True)
-    if not (highest - lowest).isfinite().all():  # An infinite score joins the nearest bin.
-        finite = scores.nan_to_num(posinf=anchor, neginf=anchor)
-        lowest = finite.amin(1, keepdim=True).nextafter(finite.new_tensor(-math.inf))
-        highest = finite.amax(1, keepdim=True)
-        scores = scores.clamp(lowest, highest)
-    scale = log_weights.amax(1).nan_to_num(neginf=0)
-    weights = (log_weights - scale[:, None]).exp_()
+    anchor = float(scores.dtype.type(above)) if abs(above) < np.finfo(scores.dtype).max else 0.0
+    lowest = scores.min(1, keepdims=True)
+    if lowest.min() == -math.inf or scores.max() == math.inf:  # These join the outermost bins.
+        finite = np.where(np.isfinite(scores), scores, anchor).astype(np.float64)
+        lowest = np.nextafter(finite.min(1, keepdims=True), -math.inf)
+        scores = scores.clip(lowest, finite.max(1, keepdims=True))
+    scale = np.nan_to_num(log_weights.max(1), neginf=0)
+    weights = np.exp(log_weights - scale[:, None])
     positive = (lowest[:, 0] > 0) & (anchor > 0)
-    table = {
-        "tail/anchor": torch.full_like(scale, anchor),
+    ratios = np.divide(scores[positive], anchor or 1, dtype=np.float64)
+    return {
+        "tail/anchor": np.full_like(scale, anchor),
         "tail/scale": scale,
         "tail/positive": positive,
+        **_binned("linear", np.subtract(scores, anchor, dtype=np.float64), weights),
+        **_binned("log", np.log(ratios), weights[positive]),
     }
-    table |= _binned("linear", scores - anchor, weights)
-    table |= _binned("log", (scores[positive] / anchor).log_(), weights[positive])
-    return table
 
 
 def curves(table: Table) -> dict[str, Tensor]:
     """The arrays of a result, from the sketches of all its runs."""
-    anchor, scale = float(table["tail/anchor"][0]), table["tail/scale"]
-    is_log = bool(table["tail/positive"].all()) and float(table["log/range"].max()) > math.log(8)
-    name = "log" if is_log else "linear"
-    if not len(table[f"{name}/places"]):
+    anchor, scale = float(table["tail/anchor"][0]), table["tail/scale"].numpy()
+    is_log = table["tail/positive"].all() and table["log/range"].max() > math.log(_LOG_GRID_FROM)
+    extent, counts, places, masses, squares = (
+        table[f"{'log' if is_log else 'linear'}/{name}"].numpy()
+        for name in ("range", "counts", "places", "masses", "squares")
+    )
+    if not len(places):
         return {}
-    width = _spacing(table[f"{name}/range"].max() - table[f"{name}/range"].min())
-    index = (table[f"{name}/places"] / width).floor()
-    first = float(index.min())
-    index, runs = (index - first).long(), len(scale)
-    bins = int(index.max()) + 1
-    edges = (first + torch.arange(bins + 1, dtype=torch.float64, device="cpu")) * width
-    edges = anchor * edges.exp() if is_log else anchor + edges
+    width = _spacing(extent.max() - extent.min(), abs(extent).max())
+    index = np.floor(places / width)
+    first, runs = index.min(), len(scale)
+    index = (index - first).astype(np.int64)
+    edges = (first + np.arange(index.max() + 2)) * width
+    edges = anchor * np.exp(edges) if is_log else anchor + edges
 
-    run = torch.repeat_interleave(table[f"{name}/counts"])
-    offset = scale[run].max()
-    factor = (scale[run] - offset).exp()
-    mass = table[f"{name}/masses"] * factor
-    per_bin = torch.bincount(index, mass, bins)
+    run = np.repeat(np.arange(runs), counts)
+    log_mean = scale[run].max() - math.log(runs)
+    factor = np.exp(scale[run] - scale[run].max())
+    per_bin = np.bincount(index, masses * factor)
     tail = _from_the_top(per_bin)
-    squares = _from_the_top(torch.bincount(index, table[f"{name}/squares"] * factor**2, bins))
-    tail_spread, bin_spread = _spreads(run, index, mass, runs, per_bin / runs)
-
+    tail_error, bin_error = _errors(run, index, masses * factor, runs, per_bin / runs)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        arrays = {
+            "levels": edges[:-1],
+            "log_probabilities": np.log(tail) + log_mean,
+            "log_probability_errors": tail_error / tail,
+            "density_points": (edges[:-1] + edges[1:]) / 2,
+            "log_density": np.log(per_bin / np.diff(edges)) + log_mean,
+            "log_density_errors": bin_error / per_bin,
+        }
     # Far below the threshold, selection leaves a few particles with huge weights.
-    thin = (tail**2 < _FEWEST_PARTICLES * squares) & (edges[:-1] < anchor)
-    enough = ~thin & (edges[:-1] <= anchor)
-    start = int(enough.nonzero()[0]) if enough.any() else 0
-    log_mean = offset - math.log(runs)
-    arrays = {
-        "levels": edges[:-1],
-        "log_probabilities": tail.log() + log_mean,
-        "log_probability_errors": tail_spread / tail,
-        "density_points": (edges[:-1] + edges[1:]) / 2,
-        "log_density": (per_bin / edges.diff()).log() + log_mean,
-        "log_density_errors": bin_spread / per_bin,
-    }
-    return {key: column[start:] for key, column in arrays.items()}
+    enough = tail**2 >= _FEWEST_PARTICLES * _from_the_top(np.bincount(index, squares * factor**2))
+    start = np.argmax(enough | (edges[:-1] >= anchor))
+    return {name: torch.from_numpy(column[start:].copy()) for name, column in arrays.items()}
 
 
-def _binned(name: str, places: Tensor, weights: Tensor) -> Table:
+def _binned(name: str, places: np.ndarray, weights: np.ndarray) -> Columns:
     """The occupied bins of each run: a place in each, and the sums of its weights and squares."""
-    extent = torch.stack([places.amin(1), places.amax(1)], 1)
+    extent = np.stack([places.min(1), places.max(1)], 1)
     squares = weights**2
-    if places.shape[1] > _BINS:
-        width = _spacing(extent.diff())
-        first = (extent[:, :1] / width).floor()
-        slots = torch.arange(len(places) * (_BINS + 2), device="cpu").view(-1, _BINS + 2)
-        index = (places / width).floor_().sub_(first).long().add_(slots[:, :1]).flatten()
+    if len(places) and places.shape[1] > _BINS:
+        width = _spacing(np.diff(extent), abs(extent).max(1, keepdims=True))
+        first = np.floor(extent[:, :1] / width)
+        slots = np.arange(len(places) * (_BINS + 2)).reshape(len(places), -1)
+        places *= 1 / width
+        index = (np.floor(places, out=places) + (slots[:, :1] - first)).astype(np.int64).ravel()
         weights, squares = (
-            torch.bincount(index, column.flatten(), slots.numel()).double().view_as(slots)
+            np.bincount(index, column.ravel(), slots.size).reshape(slots.shape)
             for column in (weights, squares)
         )
-        places = (first + (slots - slots[:, :1])) * width
+        places = (first + slots[0]) * width
     kept = weights > 0
     columns = {"places": places[kept], "masses": weights[kept], "squares": squares[kept]}
     columns |= {"range": extent, "counts": kept.sum(1)}
     return {f"{name}/{key}": column for key, column in columns.items()}
 
 
-def _spacing(extent: Tensor) -> Tensor:
-    """The least power of two that covers `extent` in `_BINS` steps."""
-    return (extent / _BINS).clamp(min=2.0**-200).log2().ceil().exp2()
+def _spacing(length: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The least power of two that covers `length` in `_BINS` steps, and can be told at `reach`."""
+    return np.exp2(np.ceil(np.log2(np.maximum(length / _BINS, reach * 2.0**-40 + 2.0**-1000))))
 
 
-def _from_the_top(masses: Tensor) -> Tensor:
-    return masses.flip(-1).cumsum(-1).flip(-1)
+def _from_the_top(masses: np.ndarray) -> np.ndarray:
+    return masses[..., ::-1].cumsum(-1)[..., ::-1]
 
 
-def _spreads(
-    run: Tensor, index: Tensor, mass: Tensor, runs: int, mean: Tensor
-) -> tuple[Tensor, Tensor]:
+def _errors(
+    run: np.ndarray, index: np.ndarray, mass: np.ndarray, runs: int, mean: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The standard errors of the sums over runs of the tail and of each bin. NaN for one run."""
-    tail, single = torch.zeros_like(mean), torch.zeros_like(mean)
+    tail, single = np.zeros_like(mean), np.zeros_like(mean)
     for first in range(0, runs, _RUNS_AT_ONCE):
         count = min(_RUNS_AT_ONCE, runs - first)
-        items = slice(*torch.searchsorted(run, run.new_tensor([first, first + count])).tolist())
+        items = slice(*np.searchsorted(run, [first, first + count]))
         slot = (run[items] - first) * len(mean) + index[items]
-        centred = torch.bincount(slot, mass[items], count * len(mean)).view(count, -1) - mean
-        tail += _from_the_top(centred).square().sum(0)
-        single += centred.square().sum(0)
+        centred = np.bincount(slot, mass[items], count * len(mean)).reshape(count, -1) - mean
+        tail += (_from_the_top(centred) ** 2).sum(0)
+        single += (centred**2).sum(0)
     factor = runs / (runs - 1) if runs > 1 else math.nan
-    return (factor * tail).sqrt(), (factor * single).sqrt()
+    return np.sqrt(factor * tail), np.sqrt(factor * single)

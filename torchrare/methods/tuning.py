@@ -26,9 +26,9 @@ from ..engine.noise import derive_seed
 from .particles import Particles, Selection, checked_scores, raise_fault
 
 _UNSELECTED = 0.1  # The share f.
-_ELITE = 0.1  # The share of the particles that sets the next threshold.
-_ROUNDS_AT_TARGET, _MOST_ROUNDS, _MOST_STALLS = 2, 60, 3
-_EVEN_CHANCES = 32
+_ELITE = 0.04  # The share of the particles that sets the next threshold.
+_ROUNDS_AT_TARGET, _MOST_ROUNDS, _MOST_STALLS = 2, 60, 4
+_EVEN_CHANCES = 96
 # Knots lie at these quantiles of the particles. Later rounds add only the upper ones.
 _KNOTS = special.ndtr(np.arange(-3.0, 3.3, 0.4))
 _UPPER_KNOTS = _KNOTS[_KNOTS > 0.3]
@@ -71,21 +71,29 @@ class _Tilt:
 
 @dataclass(eq=False)
 class TunedPotential:
-    """The outcome of a pilot. Call it with a step and scores, as a `Selection.twist`.
+    """The outcome of a pilot.
 
     Attributes:
-        strengths: α_p at each of the steps at which it selects.
+        chances: The steps at which it selects.
+        signs, strengths, tables: For each of them, the sign of V, α_p, and `_Tilt.table`.
         steps: The cost of the pilot.
         level: The highest threshold that the pilot reached.
     """
 
-    _tables: dict[int, tuple[float, Tensor]]
+    chances: list[int]
+    signs: list[float]
     strengths: list[float]
-    steps: int = 0
-    level: float = -math.inf
+    tables: list[Tensor]
+    steps: int
+    level: float
 
-    def __call__(self, step: int, scores: Tensor) -> Tensor:
-        sign, (knots, logs, slopes) = self._tables[step]
+    def twist(self, device: torch.device) -> Callable[[int, Tensor], Tensor]:
+        """The `Selection.twist` for scores on `device`."""
+        return replace(self, tables=[table.to(device) for table in self.tables])._log_product
+
+    def _log_product(self, step: int, scores: Tensor) -> Tensor:
+        at = self.chances.index(step)
+        sign, (knots, logs, slopes) = self.signs[at], self.tables[at]
         values = (sign * scores.double()).clamp_(knots[0], knots[-1])
         piece = torch.searchsorted(knots[1:], values, right=True)
         tilt = torch.addcmul(logs[piece], slopes[piece], values - knots[piece])
@@ -104,19 +112,22 @@ def tune(pilot: Particles, report: Callable[[str, float], None]) -> TunedPotenti
     """Tune the potential at `pilot.selection.steps`, by one run of `pilot` in each round."""
     chances, above = pilot.selection.steps, pilot.problem.above
     tilts = [_Tilt() for _ in chances]
-    potential, best, stalls, arrivals = None, -math.inf, 0, 0
+    potential: TunedPotential | None = None
+    best, log_reached, stalls, arrivals = -math.inf, math.inf, 0, 0
     for round_ in range(_MOST_ROUNDS):
         report("ips: tuning the potential", round_ / (round_ + 4))
-        selection = Selection(chances, "systematic", 0.8, potential)
+        twist = None if potential is None else potential.twist(pilot.engine.device)
+        selection = Selection(chances, "systematic", 0.8, twist)
         seed = derive_seed(pilot.seed, round_)
         history = _History(replace(pilot, selection=selection, seed=seed))
-        level = min(above, history.next_level(best))
-        arrivals += level >= above
-        stalls = 0 if level > best or level >= above else stalls + 1
-        best = max(best, level)
-
+        # Where the last step decides, selection cannot lift many particles: ask fewer of it.
+        level = min(above, history.next_level(_ELITE / 2.5**stalls, best))
         elite = np.flatnonzero(history.final >= level)
-        shares = special.softmax(history.final_log_weights[elite])
+        log_tail = special.logsumexp(history.final_log_weights[elite])
+        shares = np.exp(history.final_log_weights[elite] - log_tail)
+        arrivals += level >= above
+        stalls += level < above and (level <= best or log_tail > log_reached - 1)
+        best, log_reached = max(best, level), log_tail
         for at in reversed(range(len(chances))):
             elite = history.parents[at][elite]
             tilt, scores, log_weights = tilts[at], history.scores[at], history.log_weights[at]
@@ -127,10 +138,11 @@ def tune(pilot: Particles, report: Callable[[str, float], None]) -> TunedPotenti
             # Rounds at the target are averaged, since few ancestors remain at early steps.
             tilt.strength += (max(0.0, shares @ z[elite]) - tilt.strength) / max(1, arrivals)
             tilt.log_mean = special.logsumexp(log_weights + tilt.strength * z)
-        tables = [(tilt.sign, tilt.table().to(pilot.engine.device)) for tilt in tilts]
         potential = TunedPotential(
-            dict(zip(chances, tables, strict=True)),
-            strengths=[tilt.sign * tilt.strength for tilt in tilts],
+            list(chances),
+            signs=[tilt.sign for tilt in tilts],
+            strengths=[float(tilt.sign * tilt.strength) for tilt in tilts],
+            tables=[tilt.table() for tilt in tilts],
             steps=(round_ + 1) * pilot.replicas * pilot.problem.steps,
             level=best,
         )
@@ -161,9 +173,9 @@ class _History:
         *self.log_weights, self.final_log_weights = _to_numpy(log_weights)
         self.parents = _to_numpy(parents)
 
-    def next_level(self, reached: float) -> float:
-        """The score of the elite; or, if ties hold that at `reached`, the next one above."""
-        level = float(np.quantile(self.final, 1 - _ELITE, method="lower"))
+    def next_level(self, share: float, reached: float) -> float:
+        """The score that `share` of the particles reach; or, if that is `reached`, the next one."""
+        level = float(np.quantile(self.final, 1 - share, method="lower"))
         higher = self.final[self.final > level]
         return float(higher.min()) if level == reached and len(higher) else level
 

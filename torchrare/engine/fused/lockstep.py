@@ -1,11 +1,16 @@
 """The native loop of `Engine.march`: consecutive rows fill the lanes, and all leave together."""
 
 from functools import cache
+from typing import Any
+
+from llvmlite import ir
 
 from ..process import FIRST_FAULT, RUNNING
 from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
 from .rows import Layout
 from .time_loop import FAULT, NEXT_ROW, Lanes
+
+_WIDEST_SHUFFLE = 4  # Wider rows take too long to compile, and their steps outweigh the copy.
 
 
 class _Lockstep:
@@ -29,7 +34,7 @@ class _Lockstep:
             row, end = r.variable(first), r.minimum(first + chunk, rows)
             with r.loop() as done_if:
                 done_if(row + count > end)
-                self.march(row.now(), count)  # A constant count lets LLVM vectorise the copies.
+                self.march(row.now(), count)
                 row.set(row + count)
             with r.when(row < end):
                 self.march(row.now(), end - row)
@@ -52,15 +57,32 @@ class _Lockstep:
                 r.array("counters", I64)[FAULT] = 1
 
     def copy(self, first: Value, count: Value | int, load: bool) -> None:
-        r = self.r
+        r, lanes = self.r, self.lanes.count
         for name, element, size, width in self.columns if load else self.columns[:-1]:
+            rows = r.argument(name) + first * (width * size)
+            frame = self.frame + getattr(self.lanes, name)
+            if isinstance(count, int) and 0 < width <= _WIDEST_SHUFFLE:
+                ends = (rows, frame, lanes, width) if load else (frame, rows, width, lanes)
+                copy_block(element, *ends)
+                continue
             for i in r.range(width):
-                row = Array(r.argument(name) + (first * width + i) * size, element, width * size)
-                offset = i * (self.lanes.count * size) + getattr(self.lanes, name)
-                lanes = Array(self.frame + offset, element)
-                source, target = (row, lanes) if load else (lanes, row)
-                for lane in r.range(count):
-                    target[lane] = source[lane]
+                row = Array(rows + i * size, element, width * size)
+                lane = Array(frame + i * (lanes * size), element)
+                source, target = (row, lane) if load else (lane, row)
+                for j in r.range(count):
+                    target[j] = source[j]
+
+
+def copy_block(element: Any, source: Value, target: Value, rows: int, columns: int = 1) -> None:
+    """Copy a vector, or a small matrix transposed, between two addresses in whole registers.
+
+    A kernel's vector loads would stall behind scalar stores.
+    """
+    builder, vector = source.routine.builder, ir.VectorType(element, rows * columns)
+    values = builder.load(Array(source, element).pointer(0, vector), align=1)
+    order = [row * columns + column for column in range(columns) for row in range(rows)]
+    values = builder.shuffle_vector(values, values, ir.VectorType(I32, len(order))(order))
+    builder.store(values, Array(target, element).pointer(0, vector), align=1)
 
 
 @cache

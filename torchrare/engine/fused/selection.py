@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import memory, resampling
 from ..compiler import Kernel, compile_graph, trace
 from ..swarm import Swarm
+from .lockstep import copy_block
 from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
 from .threads import run_together
 
@@ -44,19 +45,18 @@ class _Selection:
         r, size, row = self.r, self.size, self.tallies * 8
         tally = Array(r.argument("tally") + run * size * row, F64, row)
         selected = Array(r.argument("selected") + run * size * 8, F64)
-        largest, zeros, faults = r.variable(-math.inf), r.variable(0), r.variable(0)
+        largest, zeros = r.variable(-math.inf), r.variable(0)
         for i in r.range(size):
             self.weights[i] = log = tally[i] - selected[i]
             zeros.set(zeros | (log == -math.inf).integer())
-            faults.set(faults | (~(log < math.inf)).integer())
-        for i in r.range(size):
-            largest.set(r.where(self.weights[i] > largest, self.weights[i], largest))
+            largest.set(r.intrinsic("llvm.maximum.f64", largest, log))
         discarded, fault = r.array("discarded", I8), r.array("fault", I32)
         discarded[run] = discarded[run] | zeros
-        fault[run] = r.where((faults != 0) & (fault[run] == 0), r.argument("step"), fault[run])
+        sound = largest < math.inf
+        fault[run] = r.where(~sound & (fault[run] == 0), r.argument("step"), fault[run])
 
         threshold = r.array("threshold", F64)[0]
-        with r.when((faults == 0) & (largest > -math.inf) & (threshold > 0.0)):
+        with r.when(sound & (largest > -math.inf) & (threshold > 0.0)):
             total, squares = self.exponentiate(largest)
             with r.when(total * total < threshold * size.real() * squares):
                 self.choose_parents(run, size.real() / total)
@@ -70,10 +70,11 @@ class _Selection:
     def exponentiate(self, largest: Value) -> tuple[Value, Value]:
         """Turn log weights into weights of at most 1. Returns their sum, and that of squares."""
         r, kernel, frame = self.r, _exp_kernel(), self.r.argument("frame")
-        given = Array(frame + kernel.input_offsets[0], F64)
+        logs, offset = (frame + offset for offset in kernel.input_offsets)
+        for lane in r.range(kernel.lanes):
+            Array(offset, F64)[lane] = largest
         for block in r.range(self.size // kernel.lanes + 1):
-            for lane in r.range(kernel.lanes):
-                given[lane] = self.weights[block * kernel.lanes + lane] - largest
+            copy_block(F64, self.weights.address + block * (8 * kernel.lanes), logs, kernel.lanes)
             self.evaluate("exp", kernel, self.weights, block)
         total, squares = r.variable(0.0), r.variable(0.0)
         for i in r.range(self.size):
@@ -84,21 +85,19 @@ class _Selection:
     def draw(self, run: Value, count: Value) -> None:
         """Fill `draws` up to `count`, and a block beyond."""
         r, kernel, frame = self.r, _draw_kernel(self.scheme), self.r.argument("frame")
-        key, step, slot = (Array(frame + offset, I32) for offset in kernel.input_offsets)
+        slot, stride, key, step = (Array(frame + offset, I32) for offset in kernel.input_offsets)
         for lane in r.range(kernel.lanes):
             key[lane] = r.array("key", I32)[run * 2]
             key[lane + kernel.lanes] = r.array("key", I32)[run * 2 + 1]
-            step[lane] = r.argument("step")
+            slot[lane], stride[lane], step[lane] = lane, kernel.lanes, r.argument("step")
         for block in r.range((count + _BLOCK) // kernel.lanes + 1):
-            for lane in r.range(kernel.lanes):
-                slot[lane] = block * kernel.lanes + lane
             self.evaluate("draw", kernel, self.draws, block)
 
     def evaluate(self, name: str, kernel: Kernel, target: Array, block: Value) -> None:
         r, frame = self.r, self.r.argument("frame")
         r.call(r.argument(name), frame, r.argument(f"{name}_data"))
-        for lane in r.range(kernel.lanes):
-            target[block * kernel.lanes + lane] = Array(frame + kernel.output_offsets[0], F64)[lane]
+        place = target.address + block * (8 * kernel.lanes)
+        copy_block(F64, frame + kernel.output_offsets[-1], place, kernel.lanes)
 
     def choose_parents(self, run: Value, children_per_weight: Value) -> None:
         r, size, ticks = self.r, self.size, self.r.argument("ticks").real()
@@ -169,15 +168,16 @@ class _Selection:
 @cache
 def _exp_kernel() -> Kernel:
     logs = torch.zeros(3, dtype=torch.float64, device="cpu")
-    return compile_graph(trace(lambda log: (log.exp(),), logs))
+    return compile_graph(trace(lambda log, offset: ((log - offset).exp(),), logs, logs))
 
 
 @cache
 def _draw_kernel(scheme: str) -> Kernel:
+    def draw(slot: Tensor, stride: Tensor, key: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        return slot + stride, resampling.draw(key, step, slot, scheme)
+
     key = torch.zeros((3, 2), dtype=torch.int32, device="cpu")
-    examples = key, key[:, 0].clone(), key[:, 0].clone()
-    graph = trace(lambda key, step, slot: (resampling.draw(key, step, slot, scheme),), *examples)
-    return compile_graph(graph)
+    return compile_graph(trace(draw, key[:, 0], key[:, 0], key, key[:, 0]), carry=1)
 
 
 @cache
