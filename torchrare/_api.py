@@ -1,5 +1,6 @@
 """The public names of the top level. With the subpackages' `__all__`, they are the whole API."""
 
+from .committor import Committor, estimate, learn_committor
 from .dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
 from .errors import Interrupted, TorchrareError, TorchrareWarning
 from .estimates import Estimate
@@ -7,6 +8,7 @@ from .jobs import time_limit
 from .merging import merge
 from .methods.ams import ams
 from .methods.classical import fixed_effort, fixed_splitting
+from .methods.guided import guided
 from .methods.ips import ips
 from .methods.monte_carlo import monte_carlo
 from .methods.potentials import PathStatistic
@@ -20,6 +22,7 @@ from .sets import ball, half_space, interval
 from .storage.results import load
 
 __all__ = [
+    "Committor",
     "Diffusion",
     "Dynamics",
     "Estimate",
@@ -36,11 +39,14 @@ __all__ = [
     "Underdamped",
     "ams",
     "ball",
+    "estimate",
     "fixed_effort",
     "fixed_splitting",
+    "guided",
     "half_space",
     "interval",
     "ips",
+    "learn_committor",
     "load",
     "merge",
     "monte_carlo",

@@ -42,6 +42,7 @@ class Estimate:
         arrays: Named tensors, such as curves and samples. Each method lists its own.
         observables: Further estimates from the same runs, such as "duration".
         paths: The weighted paths, if they were asked for.
+        committor: The `Committor` that the method learned or was given, if it did.
         provenance: Library versions, and fingerprints of the problem.
         error_law: What `interval` knows of the error, beyond its size.
     """
@@ -63,6 +64,7 @@ class Estimate:
     arrays: dict[str, Tensor] = field(default_factory=dict)
     observables: dict[str, "Estimate"] = field(default_factory=dict)
     paths: Paths | None = None
+    committor: Any = None
     provenance: dict[str, Any] = field(default_factory=dict)
     error_law: ErrorLaw = field(default_factory=ErrorLaw)
 

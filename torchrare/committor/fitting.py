@@ -1,0 +1,169 @@
+"""Fits a committor to bursts, whose targets follow the network as it changes."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+from torch.nn.utils import parameters_to_vector
+
+from .bursts import Bursts
+from .losses import LINEAR_BEYOND, log_space_loss, log_space_terms
+from .network import Committor, Perceptron
+from .rows import Points
+
+_MOST_PARAMETERS = 1600  # Beyond this, a Gauss-Newton step costs more than it gains.
+_ADAM_STEPS, _ADAM_BATCH, _ADAM_RATE = 60, 512, 5e-3  # The steps that stand for one iteration.
+_RIDGE, _SPARSITY = 3e-6, 2e-5
+
+
+class Examples(Protocol):
+    """Inputs of the network, with targets for log sigmoid(side × logit)."""
+
+    inputs: Tensor
+    side: Tensor
+    weights: Tensor
+
+    def log_targets(self) -> Tensor:
+        """The targets, given the network as it is now."""
+
+
+class Guesses:
+    """Fixed, rough values of log q."""
+
+    def __init__(self, committor: Committor, points: Points, log_q: Tensor) -> None:
+        inputs = committor.inputs(points.states, points.index).float()
+        finite = inputs.isfinite().all(1)
+        self.inputs, self._log_q = inputs[finite], log_q.to(inputs)[finite]
+        self.side = self.weights = torch.ones_like(self._log_q)
+
+    def log_targets(self) -> Tensor:
+        return self._log_q
+
+
+class BurstExamples:
+    """Bursts with their features computed once, and the network's errors before it saw them.
+
+    Attributes:
+        log_ratios: log(w h(end) / h(start)) for each burst, (n, k). Ideally the ratios average 1.
+    """
+
+    def __init__(self, committor: Committor, bursts: Bursts, weights: Tensor) -> None:
+        ends = bursts.end_points()
+        self.inputs = committor.inputs(bursts.states, bursts.index).float()
+        self.side, self.weights = bursts.side.float(), weights.float()
+        self._committor = committor
+        self._end_inputs = committor.inputs(ends.states, ends.index).float()
+        self._bursts = bursts._replace(
+            side=self.side, outcome=bursts.outcome.float(), states=self.side, ends=self.side
+        )
+        self._first_log_h = self._bursts.log_h(committor.logit_of_inputs(self.inputs))
+        self.log_ratios = self._bursts.log_samples(self._end_logit()) - self._first_log_h[:, None]
+
+    def log_targets(self) -> Tensor:
+        return self._bursts.log_targets(self._end_logit(), self._first_log_h)
+
+    def _end_logit(self) -> Tensor:
+        parts = self._end_inputs.split(2**13 if self.inputs.is_cpu else 2**20)  # To stay in cache.
+        return torch.cat([self._committor.logit_of_inputs(part) for part in parts])
+
+
+def fit(committor: Committor, examples: Sequence[Examples], iterations: int, seed: int) -> None:
+    """Lower the log-space loss, with new targets at each iteration."""
+    network = committor.network
+    size = sum(parameter.numel() for parameter in network.parameters())
+    if isinstance(network, Perceptron) and size <= _MOST_PARAMETERS:
+        _gauss_newton(committor, network, examples, iterations)
+    else:
+        _adam(committor, examples, iterations, seed)
+
+
+def _joined(examples: Sequence[Examples]) -> Iterator[Tensor]:
+    for name in ("inputs", "side", "weights"):
+        yield torch.cat([getattr(part, name) for part in examples])
+
+
+def _gauss_newton(
+    committor: Committor, network: Perceptron, examples: Sequence[Examples], iterations: int
+) -> None:
+    """Levenberg-Marquardt, which fits a small network in tens of steps where Adam takes 1e4."""
+    inputs, side, weights = _joined(examples)
+    weights = weights / weights.sum()
+    parameters = list(network.parameters())
+    sizes = [parameter.numel() for parameter in parameters]
+
+    def evaluate(vector: Tensor) -> Tensor:
+        for parameter, values in zip(parameters, vector.split(sizes), strict=True):
+            parameter.copy_(values.view_as(parameter))
+        return logsigmoid(side * committor.logit_of_inputs(inputs))
+
+    vector, damping = parameters_to_vector(parameters), 1e-3
+    log_h = evaluate(vector)
+    for iteration in range(iterations):
+        log_target = torch.cat([part.log_targets() for part in examples])
+        ratio = (log_target - log_h).clamp(max=LINEAR_BEYOND).exp()
+        decay = _decay(network, len(vector))
+        # The expected curvature, 1, suits noisy targets; the ratio guards against an overshoot.
+        root = (weights * ratio.clamp(min=2) / 2).sqrt()
+        slope = -side * torch.expm1(log_h) * committor.gain.float() * root
+        jacobian = network.jacobian(inputs).mul_(slope[:, None])
+        gradient = (weights * (1 - ratio) / root) @ jacobian + decay * vector
+        if iteration % 2 == 0:
+            curvature = _gram(jacobian).double()
+        before = (weights * log_space_terms(log_h, log_target)).sum() + decay @ vector**2 / 2
+        for _ in range(8):
+            factor, failed = torch.linalg.cholesky_ex(curvature + (decay + damping).diag())
+            trial = vector - torch.cholesky_solve(gradient.double()[:, None], factor)[:, 0].float()
+            log_h = evaluate(trial)
+            after = (weights * log_space_terms(log_h, log_target)).sum() + decay @ trial**2 / 2
+            if (failed == 0) & (after < before):
+                vector, damping = trial, max(damping / 3, 1e-6)
+                break
+            damping *= 5
+        else:
+            evaluate(vector)
+            return
+
+
+def _gram(matrix: Tensor) -> Tensor:
+    """matrixᵀ matrix, without computing the lower corner twice."""
+    left, right = matrix.tensor_split(2, 1)
+    top = left.T @ matrix
+    bottom = torch.cat([top[:, left.shape[1] :].T, right.T @ right], 1)
+    return torch.cat([top, bottom])
+
+
+def _decay(network: Perceptron, size: int) -> Tensor:
+    """The ridge on each parameter. It grows on inputs that are little used, and so removes them.
+
+    A slope along a coordinate that does not matter is pure noise in the weights of guided paths.
+    """
+    first = network.weights[0]
+    decay = first.new_full((size,), _RIDGE)
+    use = first.square().sum(0)
+    decay[: first.numel()] += (_SPARSITY / (use + 1e-4 * use.max())).repeat(len(first))
+    return decay
+
+
+def _adam(committor: Committor, examples: Sequence[Examples], iterations: int, seed: int) -> None:
+    inputs, side, weights = _joined(examples)
+    generator = torch.Generator().manual_seed(seed)
+    optimiser = torch.optim.Adam(committor.network.parameters(), _ADAM_RATE, betas=(0.9, 0.99))
+    total = iterations * _ADAM_STEPS
+    draws = torch.multinomial(weights.cpu(), total * _ADAM_BATCH, True, generator=generator)
+    for step, rows in enumerate(draws.to(inputs.device).view(total, -1)):
+        if step % _ADAM_STEPS == 0:
+            log_target = torch.cat([part.log_targets() for part in examples])
+        optimiser.param_groups[0]["lr"] = _ADAM_RATE * adam_schedule(step, total)
+        with torch.enable_grad():
+            log_h = logsigmoid(side[rows] * committor.logit_of_inputs(inputs[rows]))
+            log_space_loss(log_h, log_target[rows]).backward()
+        optimiser.step()
+        optimiser.zero_grad()
+
+
+def adam_schedule(step: int, total: int) -> float:
+    """A short warm-up, then half a cosine."""
+    return min(1.0, (step + 1) / 20) * (1 + math.cos(math.pi * min(step / total, 1))) / 2

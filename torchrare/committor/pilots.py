@@ -1,0 +1,180 @@
+"""Small trials of splitting and of guiding, and the choice between them."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..engine.starts import draw_starts
+from ..errors import TorchrareError
+from ..estimates import Estimate
+from ..jobs import Job
+from ..methods.ams import ams
+from ..methods.guided import DEFAULT_STRENGTH, guided, logit_at, weights_are_sound
+from ..problems import Transition
+from .bursts import can_guide
+from .rows import Points
+
+_RUNS, _PATHS = 64, 8192
+_STRENGTHS = (DEFAULT_STRENGTH, 0.75)
+_GUIDED_STEP_COST = 2.0  # In steps of AMS: it adds a backward pass through the network.
+_NOISY = 0.2  # The relative error of a splitting pilot that says too little.
+_AGREEMENT = 0.999
+
+
+@dataclass(eq=False)
+class Trial:
+    """One method, and its latest result. A size counts all paths, or the replicas of all runs.
+
+    Attributes:
+        strength: That of guiding; None for AMS.
+        replicas: The fewest in one run of AMS.
+    """
+
+    function: Callable[..., Tensor]
+    strength: float | None = None
+    replicas: int = 1
+    size: int = field(init=False)
+    result: Estimate = field(init=False)
+    seconds: float = field(init=False)
+
+    @property
+    def cost(self) -> float:
+        """Steps × relative variance: the work for an answer, up to its precision."""
+        if self.result.log_value == -math.inf:
+            return math.inf
+        per_step = 1.0 if self.strength is None else _GUIDED_STEP_COST
+        return per_step * self.result.steps * self.result.rel_error**2
+
+    def size_for(self, rel_error: float) -> int:
+        """A size that should reach `rel_error`, allowing for the noise in both error bars."""
+        if self.strength is None:
+            margin, least = 1.6, _RUNS * self.replicas
+        else:
+            margin, least = 1.5 + 1.5 * self.result.diagnostics["tail_index"], _PATHS
+        needed = margin * self.size * (self.result.rel_error / rel_error) ** 2
+        return max(min(least, self.size), math.ceil(needed))
+
+
+@dataclass(eq=False)
+class Trials:
+    """Runs trials of one problem with fresh noise each time, and counts their steps.
+
+    Attributes:
+        options: Passed to every method.
+        seconds: The budget of the whole job.
+        results: Those of the pilots.
+    """
+
+    job: Job
+    problem: Transition
+    options: dict[str, Any]
+    seconds: float | None
+    steps: int = 0
+    results: list[Estimate] = field(default_factory=list)
+    _calls: int = 0
+
+    def run(self, trial: Trial, size: int, text: str, **requests: Any) -> Estimate:
+        """Run `trial` at about `size`, and leave the result in it."""
+        self._calls += 1
+        arguments = self.options | requests | {"seed": self.job.seed_for("trial", self._calls)}
+        arguments["progress"] = lambda name, done: self.job.report(f"{text} by {name}", done)
+        if trial.strength is None:
+            replicas = max(trial.replicas, min(2048, size // (2 * _RUNS)))
+            runs = max(8, -(-size // replicas))
+            size = replicas * runs
+            arguments |= {"replicas": replicas, "kill": replicas // 4, "runs": runs}
+            method: Callable[..., Estimate] = ams
+        else:
+            arguments |= {"paths": size, "strength": trial.strength}
+            method = guided
+        trial.result = self.job.remember(
+            text, lambda: method(self.problem, trial.function, **arguments)
+        )
+        trial.size, trial.seconds = size, trial.result.seconds
+        self.steps += trial.result.steps
+        return trial.result
+
+    def affordable(self, trial: Trial, size: int, share: float) -> int:
+        """`size`, or what `share` of the time that is left allows at the trial's last speed."""
+        if self.seconds is None:
+            return size
+        left = self.seconds - (time.perf_counter() - self.job.began)
+        most = trial.size * share * max(left, 0) / trial.seconds
+        return self.job.remember("size", lambda: int(min(size, most)))
+
+    def pilot(self, trial: Trial, size: int) -> Trial:
+        """Run a pilot. Where time is short or steps are dear, a small one comes first."""
+        if self.seconds is None and not self.problem.dynamics.black_box:
+            self.run(trial, size, "pilot")
+        else:
+            self.run(trial, size // 8, "pilot")
+            size = self.affordable(trial, size // (1 + 3 * self.problem.dynamics.black_box), 0.15)
+            if size >= 2 * trial.size:
+                self.run(trial, size, "pilot")
+        self.results.append(trial.result)
+        return trial
+
+    def splitting(
+        self, committor: Callable[..., Tensor], xi: Callable[..., Tensor] | None
+    ) -> Trial:
+        """The pilot of AMS on the committor, or on `xi` if the committor does worse than that."""
+        starts = self._starts()
+        log_q = torch.nn.functional.logsigmoid(logit_at(committor, starts.states, starts.index))
+        depth = min(100.0, -float(log_q.nan_to_num(0).max()))
+        best = Trial(committor, replicas=max(64, int(6 * depth)))
+        self.pilot(best, _RUNS * best.replicas)
+        if _is_clear(best.result):
+            return best
+        rivals = [Trial(f, replicas=4 * best.replicas) for f in (committor, xi) if f is not None]
+        size = _RUNS * rivals[0].replicas
+        if self.affordable(best, size, 0.3) < size:
+            return best
+        rivals = [self.pilot(rival, size) for rival in rivals]
+        # A poor ξ errs low, with an error bar that looks small.
+        sound = [rival for rival in rivals if not self.higher_than(rival.result)]
+        return min(sound or rivals, key=lambda rival: rival.cost)
+
+    def guiding(self, committor: Callable[..., Tensor], splitting: Trial) -> Trial | None:
+        """The pilot of the strongest guiding that can be trusted, if it beats `splitting`."""
+        reference = splitting.result
+        points = self._starts()
+        if "states" in reference.arrays:
+            found = reference.arrays["states"].to(points.states)
+            points += Points(found, points.index.new_zeros(len(found)))
+        if not can_guide(self.problem, committor, points):
+            return None
+        for strength in _STRENGTHS:
+            try:
+                trial = self.pilot(Trial(committor, strength), _PATHS)
+            except TorchrareError:  # Guided paths may stray where true ones never go.
+                return None
+            if self.trusts(trial.result, reference):
+                slower = trial.result.backend != reference.backend
+                return trial if trial.cost * (1 + 20 * slower) <= splitting.cost else None
+        return None
+
+    def trusts(self, result: Estimate, reference: Estimate) -> bool:
+        """Whether a guided `result` has sound weights, and agrees with splitting."""
+        too_high = _is_clear(reference) and _is_below(reference, result)
+        return weights_are_sound(result) and not too_high and not self.higher_than(result)
+
+    def higher_than(self, result: Estimate) -> Estimate | None:
+        """A pilot whose whole interval lies above that of `result`."""
+        return next((other for other in self.results if _is_below(result, other)), None)
+
+    def _starts(self) -> Points:
+        states = draw_starts(self.problem.start, 8, 0, range(1), self.options["device"])
+        return Points(states, states.new_zeros(len(states), dtype=torch.int64))
+
+
+def _is_clear(result: Estimate) -> bool:
+    return result.rel_error < _NOISY
+
+
+def _is_below(low: Estimate, high: Estimate) -> bool:
+    return low.log_interval(_AGREEMENT)[1] + 1e-6 < high.log_interval(_AGREEMENT)[0]
