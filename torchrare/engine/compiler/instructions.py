@@ -9,6 +9,7 @@ import numpy as np
 from torchrare.engine.compiler.graph import FLOATS, ITEM_BYTES, NUMPY_TYPES
 from torchrare.engine.compiler.jit import Processor
 
+_STORES_PER_BARRIER = 16
 _SCALARS = {"f32": "float", "f64": "double", "i32": "i32", "i64": "i64", "bool": "i1"}
 # `contract` allows fused multiply-adds. No flag may assume away NaN or infinity.
 _FLOAT_OPS = {
@@ -54,6 +55,7 @@ class Writer:
         self.lines: list[str] = []
         self._definitions: dict[str, str] = {}
         self._block = "entry"
+        self._stores = 0
 
     def text(self) -> str:
         unlikely = '!0 = !{!"branch_weights", i32 1, i32 100000}'
@@ -99,7 +101,10 @@ class Writer:
         if dtype == "bool":
             kind = f"<{self.lanes} x i8>"
             value = self.put(f"zext {self.types[dtype]} {value} to {kind}")
-        self.lines.append(f"store {kind} {value}, {self._place(offset, dtype)}")
+        # A volatile store is a barrier. With none, LLVM's schedulers take cubic time in the stores.
+        self._stores += 1
+        store = "store" if self._stores % _STORES_PER_BARRIER else "store volatile"
+        self.lines.append(f"{store} {kind} {value}, {self._place(offset, dtype)}")
 
     def datum(self, offset: int, dtype: str, base: str = "%data") -> str:
         """One number of the kernel's data, in every lane."""
