@@ -5,27 +5,37 @@ Python. One call makes every iteration that is decided.
 """
 
 import math
+from collections.abc import Iterator
 from functools import cache
+from typing import Any
 
 from .. import noise
 from ..process import HIT, RUNNING
 from .routine import F64, I8, I32, I64, Array, Native, Routine, Value, Variable
 from .rows import NONE, Layout, Rows, copy
 
-SCRATCH_BYTES = 24  # For each replica of one run.
+_BLOCK = 32  # Levels are compared this many at a time, in arrays that are padded with infinity.
+_LARGE_PRIME = 2654435761
 _WORD = 0xFFFFFFFF
+
+
+def scratch_bytes(size: int) -> int:
+    """What each thread needs for runs of `size` replicas."""
+    return 29 * (size + _BLOCK)
 
 
 class _Branching:
     def __init__(self, layout: Layout) -> None:
-        self.r = r = Routine()
+        self.r = r = Routine(as_written=True)
         self.layout, self.rows = layout, Rows(r, layout)
         self.size, self.kill = r.argument("size"), r.argument("kill")
-        scratch = r.argument("scratch")
-        self.values = Array(scratch, F64)
-        self.spare = Array(scratch + self.size * 8, F64)
-        self.candidates = Array(scratch + self.size * 16, I32)  # Stopped rows, in order.
-        self.killed = Array(scratch + self.size * 20, I32)
+        scratch, padded = r.argument("scratch"), self.size + _BLOCK
+        self.levels = Array(scratch, layout.real)  # Of one run.
+        self.shortlist = Array(scratch + padded * 8, layout.real)  # Its lowest levels,
+        self.candidates = Array(scratch + padded * 16, I32)  # and their rows, in order.
+        self.killed = Array(scratch + padded * 20, I32)
+        self.parents = Array(scratch + padded * 24, I32)
+        self.status = Array(scratch + padded * 28, I8)
         self.done = r.array("done", I8)
 
     def emit(self) -> Native:
@@ -39,68 +49,69 @@ class _Branching:
         return r.compile()
 
     def branch_run(self, run: Value) -> None:
-        r, rows, first = self.r, self.rows, run * self.size
+        r, size, first = self.r, self.size, run * self.size
+        self.levels.copy_from(self.rows.level, first, size)
+        self.levels.fill(size, _BLOCK, math.inf)
+        self.status.copy_from(self.rows.status, first, size)
+        self.status.fill(size, _BLOCK, HIT)
         # A running path ends at or above its present maximum, so only lower levels are decided.
-        bound, count = r.variable(math.inf), r.variable(0)
-        for row in r.range(first + self.size, first):
-            level = r.where(rows.status[row] == RUNNING, rows.level[row], math.inf)
-            bound.set(r.minimum(level, bound))
-        for row in r.range(first + self.size, first):
-            self.candidates[count] = row
-            count.set(count + (rows.level[row] < bound).integer())
-        with r.when((count < self.kill) & (bound == math.inf)):
-            self.done[run] = 1
-        with r.when(count > r.argument("shortlist")):
-            self.keep_up_to(count, self.kth_level(count, r.argument("shortlist")))
+        bound = r.variable(math.inf)
+        for i in self.matches(self.status, size, "==", RUNNING):
+            bound.set(r.minimum(self.levels[i], bound))
+        decided = self.count(self.levels, size, "<", bound)
+        self.done[run] = ((decided < self.kill) & (bound == math.inf)).integer()
+        with r.when(decided >= self.kill):
+            top = self.kth_lowest(self.levels, size, r.minimum(decided, r.argument("shortlist")))
+            length = r.variable(0)
+            for i in self.matches(self.levels, size, "<=", top):
+                self.shortlist[length], self.candidates[length] = self.levels[i], first + i
+                length.set(length + 1)
+            self.shortlist.fill(length, _BLOCK, math.inf)
+            with r.loop() as leave_if:
+                leave_if(self.count(self.shortlist, length, "<", bound) < self.kill)
+                z, deaths = self.kth_lowest(self.shortlist, length, self.kill), r.variable(0)
+                for i in self.matches(self.shortlist, length, "<=", z):
+                    self.killed[deaths], self.shortlist[i] = self.candidates[i], math.inf
+                    deaths.set(deaths + 1)
+                self.done[run] = (deaths == size).integer()
+                leave_if(deaths == size)
+                self.replace_killed(run, z, deaths.now(), bound)
 
-        with r.loop() as leave_if:
-            leave_if(count < self.kill)
-            z = self.kth_level(count, self.kill)
-            leave_if(z >= bound)
-            deaths = self.move_to_killed(count, z)
-            self.done[run] = (deaths == self.size).integer()
-            leave_if(deaths == self.size)
-            self.replace_killed(run, z, deaths, bound)
+    def blocks(self, length: Value) -> Value:
+        return (length + (_BLOCK - 1)) // _BLOCK
 
-    def kth_level(self, count: Variable, k: Value) -> Value:
-        """The k-th lowest level of the candidates, by a quickselect without branches."""
-        r, values, spare = self.r, self.values, self.spare
-        for i in r.range(count):
-            values[i] = self.rows.level[self.candidates[i]]
-        length, rank, pivot = r.variable(count), r.variable(k), r.variable(0.0)
-        with r.loop() as leave_if:
-            pivot.set(values[length >> 1])
-            below, above = r.variable(0), r.variable(0)
-            for i in r.range(length):
-                value = values[i]
-                values[below], spare[above] = value, value
-                below.set(below + (value < pivot).integer())
-                above.set(above + (value > pivot).integer())
-            is_above = rank > length - above
-            leave_if((rank > below) & ~is_above)
-            with r.when(is_above):
-                rank.set(rank - (length - above))
-                for i in r.range(above):
-                    values[i] = spare[i]
-            length.set(r.where(is_above, above, below))
-        return pivot.now()
+    def matches(self, values: Array, length: Value, symbol: str, other: Any) -> Iterator[Value]:
+        """Loop over the positions at which a comparison holds."""
+        for block in self.r.range(self.blocks(length)):
+            for bit in self.r.bits(values.mask(_BLOCK, symbol, other, block * _BLOCK)):
+                yield block * _BLOCK + bit
 
-    def keep_up_to(self, count: Variable, level: Value) -> None:
-        kept = self.r.variable(0)
-        for i in self.r.range(count):
-            row = self.candidates[i]
-            self.candidates[kept] = row
-            kept.set(kept + (self.rows.level[row] <= level).integer())
-        count.set(kept)
+    def count(self, values: Array, length: Value, symbol: str, other: Value) -> Value:
+        r, total = self.r, self.r.variable(0)
+        for block in r.range(self.blocks(length)):
+            total.set(total + r.count_bits(values.mask(_BLOCK, symbol, other, block * _BLOCK)))
+        return total.now()
 
-    def move_to_killed(self, count: Variable, z: Value) -> Value:
-        deaths = self.r.variable(0)
-        for i in self.r.range(count):
-            row = self.candidates[i]
-            self.killed[deaths], self.candidates[i - deaths] = row, row
-            deaths.set(deaths + (self.rows.level[row] <= z).integer())
-        count.set(count - deaths)
-        return deaths.now()
+    def kth_lowest(self, values: Array, length: Value, k: Value) -> Value:
+        """Quickselect that moves nothing: it narrows a bracket, counting with SIMD comparisons."""
+        r, blocks = self.r, self.blocks(length)
+        low = r.variable(-math.inf)
+        high = r.variable(r.where(self.count(values, length, "<=", low) >= k, low, math.inf))
+        # Pivots come in a scrambled order, in case a sampler sorted the starts.
+        block, stride = r.variable(0), Value(r, I64(_LARGE_PRIME)) % blocks
+        for _ in r.range(blocks):
+            with r.loop() as leave_if:
+                first = block * _BLOCK
+                inside = values.mask(_BLOCK, ">", low, first) & values.mask(
+                    _BLOCK, "<", high, first
+                )
+                leave_if(inside == 0)
+                pivot = values[first + r.lowest_bit(inside)]
+                enough = self.count(values, length, "<=", pivot) >= k
+                low.set(r.where(enough, low, pivot))
+                high.set(r.where(enough, pivot, high))
+            block.set(r.where(block + stride < blocks, block + stride, block + stride - blocks))
+        return high.now()
 
     def replace_killed(self, run: Value, z: Value, deaths: Value, bound: Variable) -> None:
         r, rows = self.r, self.rows
@@ -112,15 +123,20 @@ class _Branching:
         )
         r.array("run_level", F64)[run] = z
         iterations[run] = iterations[run] + 1
+        # Three passes, so that the cache misses of one clone overlap with those of the next.
         for i in r.range(deaths):
-            row, number = self.killed[i], clones[run] + i
-            low, high = self.birth_key(run, self.size + number)
+            low, high = self.birth_key(run, self.size + clones[run] + i)
+            rows.key[self.killed[i] * 2], rows.key[self.killed[i] * 2 + 1] = low, high
             uniform = ((low << 21) | (high & 0x1FFFFF)).real() * 2.0**-53
-            parent = self.survivor(run * self.size + (uniform * survivors).integer(), deaths)
-            steps[run] = steps[run] + rows.clock[row]
-            self.clone(parent, row, z)
-            steps[run] = steps[run] - rows.clock[row]
-            rows.key[row * 2], rows.key[row * 2 + 1] = low, high
+            self.parents[i] = self.survivor(
+                run * self.size + (uniform * survivors).integer(), deaths
+            )
+        for i in r.range(deaths):
+            rows.links().prefetch(rows.head[self.parents[i]])
+        for i in r.range(deaths):
+            row, number, before = self.killed[i], clones[run] + i, rows.clock[self.killed[i]]
+            self.clone(self.parents[i], row, z)
+            steps[run] = steps[run] + before - rows.clock[row]
             bound.set(r.minimum(rows.level[row], bound))
             with r.when(number % r.argument("stride") == 0):
                 self.store_milestone(run, number // r.argument("stride"), row, z)

@@ -13,7 +13,7 @@ from ..process import NEVER, RUNNING, Process
 from ..replicas import Replicas
 from ..swarm import Swarm
 from . import time_loop as loop
-from .branching import SCRATCH_BYTES, branching
+from .branching import branching, scratch_bytes
 from .kernel import INPUTS, OUTPUTS, compile_step
 from .lockstep import lockstep
 from .maxima import MaximaLists
@@ -43,7 +43,7 @@ class FusedEngine(Engine):
         self._lane_frames = [_aligned(kernel.frame_bytes) for _ in range(self._threads)]
         self._books = [_aligned(loop.BOOKKEEPING_BYTES * kernel.lanes) for _ in self._lane_frames]
         self._scratch: list[Tensor] = []
-        self._selector = Selector(self._threads)
+        self._selector = Selector(self._layout, self._lanes, self._lane_frames)
         self._counters = _aligned(8 * loop.COUNTERS).view(torch.int64)
         self._limits: tuple[float, int] | None = None
         self._call_seconds = 1e-3  # Of one call of the kernel; measured as it runs.
@@ -56,22 +56,40 @@ class FusedEngine(Engine):
         return int(np.count_nonzero(replicas.status.numpy() == RUNNING))
 
     def march(self, replicas: Replicas, steps: int) -> None:
-        self._set_limits(math.inf, NEVER)
-        counters, blocks = self._counters.numpy(), -(-len(replicas) // self._kernel.lanes)
-        counters[:] = 0
-        worth_waking = blocks * steps * self._call_seconds / _ROUND_TRIP_SECONDS
-        threads = min(self._threads, blocks, 1 + int(worth_waking))
-        shared = row_arguments(replicas) | {"steps": steps, "counters": self._counters}
-        shared |= {"kernel": self._kernel.address, "kernel_data": self._kernel.data}
-        shared |= {"chunk": max(1, blocks // (16 * threads))}
+        blocks, threads = -(-len(replicas) // self._kernel.lanes), self._worth(replicas, steps)
+        shared = self._marching(replicas, steps) | {"chunk": max(1, blocks // (16 * threads))}
         routine, began = lockstep(self._layout, self._lanes), time.perf_counter()
         run_together(routine, [shared | {"lane_frame": f} for f in self._lane_frames[:threads]])
         self._call_seconds = (time.perf_counter() - began) / (blocks * steps)
-        if counters[loop.FAULT]:
+        if self._counters.numpy()[loop.FAULT]:
             replicas.raise_fault()
 
     def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
-        self._selector.select(swarm, scheme, threshold)
+        threads = min(self._threads, len(swarm.key), 1 + len(swarm.replicas) // 2**14)
+        marching = self._marching(swarm.replicas, 0) | {"cycles": 1}
+        self._selector.run(swarm, scheme, threshold, threads, marching)
+
+    def cycle(self, swarm: Swarm, cycles: int, steps: int, scheme: str, threshold: float) -> None:
+        runs, threads = len(swarm.key), self._worth(swarm.replicas, steps)
+        if runs < 0.75 * threads * -(-runs // threads):  # Whole runs would leave threads idle.
+            super().cycle(swarm, cycles, steps, scheme, threshold)
+            return
+        marching = self._marching(swarm.replicas, steps) | {"cycles": cycles}
+        self._selector.run(swarm, scheme, threshold, min(self._threads, runs), marching)
+        swarm.step += cycles * steps
+        if self._counters.numpy()[loop.FAULT]:
+            swarm.replicas.raise_fault()
+
+    def _worth(self, replicas: Replicas, steps: int) -> int:
+        """How many threads are worth waking for one `march`."""
+        seconds = len(replicas) / self._kernel.lanes * steps * self._call_seconds
+        return min(self._threads, 1 + int(seconds / (2 * _ROUND_TRIP_SECONDS)))
+
+    def _marching(self, replicas: Replicas, steps: int) -> dict[str, Tensor | int]:
+        self._set_limits(math.inf, NEVER)
+        self._counters.numpy()[:] = 0
+        shared = row_arguments(replicas) | {"steps": steps, "counters": self._counters}
+        return shared | {"kernel": self._kernel.address, "kernel_data": self._kernel.data}
 
     def new_maxima(self, replicas: Replicas) -> MaximaLists:
         return MaximaLists.empty(len(replicas), self._layout)
@@ -145,8 +163,8 @@ class FusedEngine(Engine):
         runs, marks = len(p.key), p.milestones
         marks.make_room(p.most_clones + p.size)  # One call replaces each row at most once.
         threads = min(self._threads, runs, 1 + len(p.replicas) // 2**14)
-        if len(self._scratch) < threads or len(self._scratch[0]) < SCRATCH_BYTES * p.size:
-            self._scratch = [_aligned(SCRATCH_BYTES * p.size) for _ in range(threads)]
+        if len(self._scratch) < threads or len(self._scratch[0]) < scratch_bytes(p.size):
+            self._scratch = [_aligned(scratch_bytes(p.size)) for _ in range(threads)]
         self._counters.numpy()[0] = 0
         per_run = ("log_weight", "clones", "iterations", "steps", "done")
         shared = row_arguments(p.replicas) | p.maxima.arguments()

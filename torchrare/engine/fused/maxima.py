@@ -58,7 +58,7 @@ class MaximaLists:
 
 @cache
 def _sweeper(layout: Layout) -> Native:
-    r = Routine()
+    r = Routine(as_written=True)
     rows, floor, used = Rows(r, layout), r.array("floor", F64), r.variable(0)
     size = r.argument("size")
     for run in r.range(r.argument("rows") // size):

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..compiler.jit import load
 
-I8, I32, I64 = ir.IntType(8), ir.IntType(32), ir.IntType(64)
+I1, I8, I32, I64 = ir.IntType(1), ir.IntType(8), ir.IntType(32), ir.IntType(64)
 F32, F64 = ir.FloatType(), ir.DoubleType()
 _BYTES = {I8: 1, I32: 4, I64: 8, F32: 4, F64: 8}
 
@@ -113,11 +113,7 @@ class Array:
         return Value(self.routine, builder.fpext(value, F64) if real else builder.sext(value, I64))
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        builder = self.routine.builder
-        real = self.element in (F32, F64)
-        narrow = builder.fptrunc if real else builder.trunc
-        wide = self.routine.operand(value, F64 if real else I64)
-        builder.store(narrow(wide, self.element), self.pointer(index), align=1)
+        self.routine.builder.store(self._narrow(value), self.pointer(index), align=1)
 
     def fetch_add(self, index: Any, amount: Any) -> Value:
         """Add to an i64 element atomically, and return what it was."""
@@ -125,24 +121,55 @@ class Array:
         old = self.routine.builder.atomic_rmw("add", self.pointer(index), operand, "monotonic")
         return Value(self.routine, old)
 
-    def mask(self, lanes: int, symbol: str, other: "Array | int") -> Value:
-        """Compare the first `lanes` integers at once: bit i of the result is lane i's answer."""
+    def mask(self, lanes: int, symbol: str, other: Any, first: Any = 0) -> Value:
+        """Compare `lanes` elements, from `first`, with a number or an array: a bit for each."""
         builder, vector = self.routine.builder, ir.VectorType(self.element, lanes)
-        left = builder.load(self.pointer(0, vector), align=1)
+        left = builder.load(self.pointer(first, vector), align=1)
         if isinstance(other, Array):
-            right = builder.load(other.pointer(0, vector), align=1)
+            right = builder.load(other.pointer(first, vector), align=1)
         else:
-            right = ir.Constant(vector, [other] * lanes)
-        bits = builder.bitcast(builder.icmp_signed(symbol, left, right), ir.IntType(lanes))
+            right = self._splat(other, lanes)
+        compare = builder.fcmp_ordered if self.element in (F32, F64) else builder.icmp_signed
+        bits = builder.bitcast(compare(symbol, left, right), ir.IntType(lanes))
         return Value(self.routine, builder.zext(bits, I64))
+
+    def fill(self, first: Any, lanes: int, value: Any) -> None:
+        """Set `lanes` elements, from `first`."""
+        pointer = self.pointer(first, ir.VectorType(self.element, lanes))
+        self.routine.builder.store(self._splat(value, lanes), pointer, align=1)
+
+    def copy_from(self, source: "Array", first: Any, count: Value) -> None:
+        """Begin with `count` elements of the contiguous `source`, from its `first`."""
+        operands = [self.pointer(0, I8), source.pointer(first, I8), count * self.stride, I1(0)]
+        self.routine.intrinsic("llvm.memcpy.p0.p0.i64", *operands, returns=ir.VoidType())
+
+    def prefetch(self, index: Any) -> None:
+        """Start to load an element's cache line. The index need not be valid."""
+        operands = [self.pointer(index, I8), I32(0), I32(3), I32(1)]
+        self.routine.intrinsic("llvm.prefetch.p0", *operands, returns=ir.VoidType())
+
+    def _narrow(self, value: Any) -> Any:
+        builder, real = self.routine.builder, self.element in (F32, F64)
+        wide = self.routine.operand(value, F64 if real else I64)
+        return (builder.fptrunc if real else builder.trunc)(wide, self.element)
+
+    def _splat(self, value: Any, lanes: int) -> Any:
+        builder, empty = self.routine.builder, ir.VectorType(self.element, lanes)(ir.Undefined)
+        one = builder.insert_element(empty, self._narrow(value), I32(0))
+        return builder.shuffle_vector(one, empty, ir.VectorType(I32, lanes)([0] * lanes))
 
 
 class Routine:
-    """A native function `i64 (i64 *arguments)` under construction. Arguments go by name."""
+    """A native function `i64 (i64 *arguments)` under construction. Arguments go by name.
 
-    def __init__(self) -> None:
+    `as_written` keeps LLVM from unrolling and vectorising its loops, which takes it a while.
+    """
+
+    def __init__(self, as_written: bool = False) -> None:
         self.module = ir.Module()
         function = ir.Function(self.module, ir.FunctionType(I64, [I64.as_pointer()]), "routine")
+        if as_written:
+            function.attributes.add("optsize")
         self.builder = ir.IRBuilder(function.append_basic_block())
         body = function.append_basic_block()
         self.builder.branch(body)
@@ -179,10 +206,10 @@ class Routine:
     def minimum(self, a: Value, b: Any) -> Value:
         return self.where(a < b, a, b)
 
-    def intrinsic(self, name: str, *operands: Any) -> Value:
-        """Call an LLVM intrinsic that returns the type of its first operand."""
+    def intrinsic(self, name: str, *operands: Any, returns: Any = None) -> Value:
+        """Call an LLVM intrinsic, which by default returns the type of its first operand."""
         values = [v.read() if isinstance(v, Value) else v for v in operands]
-        signature = ir.FunctionType(values[0].type, [v.type for v in values])
+        signature = ir.FunctionType(returns or values[0].type, [v.type for v in values])
         function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
         return Value(self, self.builder.call(function, values))
 
@@ -222,8 +249,15 @@ class Routine:
             yield index.now()
             index.set(index + 1)
 
+    def indices(self, count: int) -> Iterator[Any]:
+        """`range` for a known count: a short loop is written out."""
+        return iter(range(count)) if count <= 8 else self.range(count)
+
+    def count_bits(self, mask: Value) -> Value:
+        return self.intrinsic("llvm.ctpop.i64", mask)
+
     def lowest_bit(self, mask: Value) -> Value:
-        return self.intrinsic("llvm.cttz.i64", mask, ir.IntType(1)(1))
+        return self.intrinsic("llvm.cttz.i64", mask, I1(1))
 
     def bits(self, mask: Value) -> Iterator[Value]:
         """Loop over the positions of the bits that are set."""

@@ -45,9 +45,9 @@ class Place:
 
 
 def copy(r: Routine, layout: Layout, source: Place, target: Place) -> None:
-    for i in r.range(layout.width):
+    for i in r.indices(layout.width):
         target.state[i] = source.state[i]
-    for i in r.range(layout.tallies):
+    for i in r.indices(layout.tallies):
         target.tally[i] = source.tally[i]
     target.clock[0], target.level[0] = source.clock[0], source.level[0]
     target.frame[0] = source.frame[0]

@@ -54,7 +54,7 @@ class _Allowance:
 
 class _TimeLoop:
     def __init__(self, layout: Layout, lanes: Lanes) -> None:
-        self.r = r = Routine()
+        self.r = r = Routine(as_written=True)
         self.layout, self.lanes, self.rows = layout, lanes, Rows(r, layout)
         self.frame, self.counters = r.argument("lane_frame"), r.array("counters", I64)
         book = r.argument("bookkeeping")
@@ -84,7 +84,7 @@ class _TimeLoop:
             leave_if(self.nodes.exhausted() | self.frames.exhausted())
             self.fill_idle_lanes()
             # With most lanes idle, the caller may well have new replicas to offer.
-            sparse = r.intrinsic("llvm.ctpop.i64", self.busy) * 2 <= lanes.count
+            sparse = r.count_bits(self.busy) * 2 <= lanes.count
             patience.set(patience - sparse.integer())
             leave_if((self.busy == 0) | (patience < 0))
 
