@@ -8,7 +8,7 @@ from scipy import integrate, ndimage, sparse
 
 from .chain import FREE, IN_A, IN_B, Array, Chain
 from .lattice import MAX_ENTRIES, Lattice, check_size, lagrange_basis, stencil, tensor_product
-from .meshes import Step
+from .meshes import Region, Step
 
 _CELLS = 72  # Along each axis, before grading.
 _FINEST, _GROWTH = 0.4, 0.15  # A cell's size at a wall, in `chain.scale`, and its rate of growth.
@@ -25,9 +25,10 @@ class InterpolatedMesh:
     """
 
     def __init__(
-        self, chain: Chain, low: Array, high: Array, resolution: float, *, order: int, graded: bool
+        self, chain: Chain, region: Region, resolution: float, *, order: int, graded: bool
     ) -> None:
         self._chain, self._order = chain, order
+        low, high = region.low, region.high
         self.spacing = (high - low) / (_CELLS * resolution)
         border = (order // 2 - 1) * self.spacing
         walls = _walls(chain, low, high) if graded else [np.empty(0)] * 2

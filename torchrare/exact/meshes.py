@@ -36,11 +36,10 @@ class Mesh(Protocol):
 
 @dataclass(frozen=True)
 class Region:
-    """A box, or the part of it in which `wanted` is true, and a `margin` that steps can reach."""
+    """A box, or the part of it in which `wanted` is true."""
 
     low: Array
     high: Array
-    margin: Array
     wanted: Callable[[Array], Array] | None = None
 
     def holds(self, points: Array, slack: Array) -> Array:
@@ -59,9 +58,9 @@ class GaussianMesh:
     Args:
         spacing: The distance between nodes, away from boundaries.
         order, effort: As for `set_weights`.
-        reach, tilt: The density is cut `reach` standard deviations beyond the means of both a
-            plain step and a step of a reactive path, which is taken to be within `tilt` of the
-            plain one or to reverse its drift.
+        margin: How far beyond the region a step can land.
+        reach, pace: The density is cut at `reach` standard deviations beyond the length of the
+            drift or `pace`, whichever is greater, in every direction: reactive paths go upstream.
     """
 
     def __init__(
@@ -70,15 +69,16 @@ class GaussianMesh:
         region: Region,
         spacing: Array,
         *,
+        margin: Array,
         stride: int,
         order: int,
         effort: int,
         reach: float,
-        tilt: float,
+        pace: float,
     ) -> None:
-        self.spacing, self._chain, self._reach, self._tilt = spacing, chain, reach, tilt
+        self.spacing, self._chain, self._reach, self._pace = spacing, chain, reach, pace
         fine = spacing / stride
-        lattice = Lattice.covering(region.low - region.margin, region.high + region.margin, fine)
+        lattice = Lattice.covering(region.low - margin, region.high + margin, fine)
         weights, cut = set_weights(lattice, chain.labels, order, effort)
         indices = lattice.indices()
         on_coarse = (indices % stride == 0).all(1)
@@ -134,7 +134,7 @@ class GaussianMesh:
         drift = np.linalg.norm(back, axis=1)
         shrink = (_MAX_DRIFT / np.maximum(drift, _MAX_DRIFT))[:, None]
         centre, back, drift = mean + shrink * (points - mean), shrink * back, shrink[:, 0] * drift
-        radius = self._reach + np.maximum(drift, self._tilt - drift)
+        radius = self._reach + np.maximum(drift, self._pace)
         extent = radius * np.sqrt(variances[:, -1])
 
         for group in _neighbourhoods(centre, 8.0 if self._chain.dimension == 2 else 64.0):

@@ -12,11 +12,11 @@ from .finite import FiniteChain
 from .lattice import Lattice
 from .meshes import GaussianMesh, Mesh, Region
 
-_ESCAPE = 1e-6  # The chance of leaving the region, as a share of the chance of a hit.
-_ROUGH_SPACING = 1.7  # In standard deviations of a step.
-_ROUGH_REACH = {1: 34.0, 2: 8.0}
-_MAX_ROUGH_NODES = 100_000
-_MAX_ROUNDS = 60
+_ESCAPE = 1e-5  # The chance of leaving the region, as a share of the chance of a hit.
+_ROUGH_SPACING = 1.7  # In standard deviations of a step, like the reaches.
+_ROUGH_REACH = {1: 34.0, 2: 7.0}
+_MAX_ROUGH_NODES = 60_000
+_MAX_ROUNDS = 80
 
 
 def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChain:
@@ -25,62 +25,60 @@ def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChai
         rough = _grow(chain)
         visited = rough.mesh.nodes[rough.visits > 0.1 * _ESCAPE * rough.probability]
         visited = np.vstack([visited, chain.origin])
-        slack = 1.5 * rough.mesh.spacing
-        low, high = visited.min(0) - slack, visited.max(0) + slack
-        tree = spatial.KDTree(visited / slack)
-
-        def wanted(points: Array) -> Array:
-            return tree.query(points / slack, distance_upper_bound=1.0)[0] <= 1.0
-
+        region = _around((visited, 1.5 * rough.mesh.spacing))
     else:
-        low, high = box.T
-        rough = FiniteChain(chain, _rough_mesh(chain, low, high), reflect=True)
+        region = Region(*box.T)
+        rough = FiniteChain(chain, _rough_mesh(chain, region), reflect=True)
         if not rough.probability > 0:
             raise TorchrareError("B cannot be reached within box. Widen it to take in part of B.")
         visited = np.vstack([rough.mesh.nodes, chain.origin])
 
     if chain.degenerate:
-        mesh: Mesh = InterpolatedMesh(chain, low, high, resolution, order=6, graded=True)
+        mesh: Mesh = InterpolatedMesh(chain, region, resolution, order=6, graded=True)
         return FiniteChain(chain, mesh, reflect=True)
 
     # A path of n steps and probability p shifts its noise by about sqrt(-2 log p / n) a step.
     tilt = math.sqrt(max(0.0, -2 * math.log(rough.probability)) / rough.reactive_steps)
     narrowest, widest, drift = _step_sizes(chain, visited)
-    per_deviation, stride, reach = (2.0, 4, 12.0) if chain.dimension == 1 else (1.1, 2, 6.0)
-    margin = np.minimum(2 * drift + (reach + tilt) * widest, high - low + 40 * widest)
+    pace = max(tilt, _reactive_pace(rough, widest))
+    per_deviation, stride, reach = (3.0, 4, 10.0) if chain.dimension == 1 else (1.0, 2, 5.5)
+    size = region.high - region.low
     mesh = GaussianMesh(
         chain,
-        Region(low, high, margin, wanted if box is None else None),
+        region,
         narrowest / (per_deviation * resolution * _stretch(chain, visited)),
-        stride=max(stride, math.ceil(1.2 * tilt)),
+        margin=np.minimum(2 * drift + (reach + pace) * widest, size + 40 * widest),
+        stride=max(stride, math.ceil(1.5 * tilt)),
         order=8,
         effort=round(100_000 * resolution),
         reach=reach,
-        tilt=tilt,
+        pace=pace,
     )
     return FiniteChain(chain, mesh, reflect=True)
 
 
 def _grow(chain: Chain) -> FiniteChain:
-    """Move out the sides of a box through which paths escape, until too few do to matter."""
-    sides = chain.origin + np.outer([-12, 12], chain.scale)
+    """Extend a region where paths escape from it, until too few do to matter."""
+    region = Region(chain.origin - 12 * chain.scale, chain.origin + 12 * chain.scale)
     for _ in range(_MAX_ROUNDS):
-        mesh = _rough_mesh(chain, *sides)
+        mesh = _rough_mesh(chain, region)
         if len(mesh.nodes) > _MAX_ROUGH_NODES:
             break
         rough = FiniteChain(chain, mesh, reflect=False)
-        escapes = np.abs(rough.visits * rough.step.lost)
-        total = escapes.sum() + rough.first.lost[0]
-        if rough.probability > 0 and total <= _ESCAPE * rough.probability:
+        points, visits = np.vstack([mesh.nodes, chain.origin]), np.append(rough.visits, 1.0)
+        escapes = visits * np.append(rough.step.lost, rough.first.lost)
+        if rough.probability > 0 and escapes.sum() <= _ESCAPE * rough.probability:
             return rough
-        if total == 0:
+        if not escapes.any():
             break
-        gaps = np.abs(mesh.nodes[:, None] - sides) / mesh.spacing
-        nearest = gaps.reshape(len(escapes), sides.size).argmin(1)
-        by_side = np.bincount(nearest, escapes, sides.size).reshape(sides.shape)
-        by_side = by_side + rough.first.lost[0]
-        leaky = by_side >= max(_ESCAPE * rough.probability / sides.size, 1e-8 * by_side.max())
-        sides = sides + leaky * np.outer([-0.3, 0.3], sides[1] - sides[0])
+        least = max(_ESCAPE * rough.probability / np.count_nonzero(escapes), 1e-8 * escapes.max())
+        frontier = points[escapes >= 0.1 * least]
+        landings = chain.move(frontier, np.zeros((len(frontier), len(chain.noises))))
+        frontier = np.vstack([frontier, landings[np.isfinite(landings).all(1)]])
+        region = _around(
+            (points[visits >= 1e-3 * least], 1.5 * mesh.spacing),
+            (frontier, np.maximum(0.2 * (region.high - region.low), 6 * chain.scale)),
+        )
     raise TorchrareError(
         "The exact solver found no bounded region that holds the paths and reaches B. Paths may "
         "wander off for ever (the mean passage time is then infinite), B may be empty, far smaller "
@@ -89,25 +87,52 @@ def _grow(chain: Chain) -> FiniteChain:
     )
 
 
-def _rough_mesh(chain: Chain, low: Array, high: Array) -> Mesh:
+def _around(*clouds: tuple[Array, Array]) -> Region:
+    """The union, over (points, radii), of the ellipses about the points with those radii."""
+    trees = [(spatial.KDTree(points / radii), radii) for points, radii in clouds]
+
+    def wanted(points: Array) -> Array:
+        gaps = [tree.query(points / radii, distance_upper_bound=1)[0] for tree, radii in trees]
+        return np.min(gaps, 0) <= 1
+
+    low = np.min([points.min(0) - radii for points, radii in clouds], 0)
+    return Region(low, np.max([points.max(0) + radii for points, radii in clouds], 0), wanted)
+
+
+def _rough_mesh(chain: Chain, region: Region) -> Mesh:
     """A cheap mesh with no negative weight."""
     if chain.degenerate:
-        return InterpolatedMesh(chain, low, high, 0.7, order=2, graded=False)
-    sample = Lattice.covering(low, high, (high - low) / 32)
-    narrowest, widest, _ = _step_sizes(
-        chain, np.vstack([sample.at(sample.indices()), chain.origin])
-    )
+        return InterpolatedMesh(chain, region, 0.7, order=2, graded=False)
+    size = region.high - region.low
+    lattice = Lattice.covering(region.low, region.high, size / 32)
+    sample = lattice.at(lattice.indices())
+    sample = sample[region.holds(sample, 1e-9 * size)]
+    narrowest, widest, _ = _step_sizes(chain, np.vstack([sample, chain.origin]))
     reach = _ROUGH_REACH[chain.dimension]
     return GaussianMesh(
         chain,
-        Region(low, high, (reach + 4) * widest),
-        np.minimum(_ROUGH_SPACING * narrowest, (high - low) / 8),
+        region,
+        np.minimum(_ROUGH_SPACING * narrowest, size / 8),
+        margin=(reach + 8) * widest,
         stride=1,
         order=2,
         effort=10_000,
         reach=reach,
-        tilt=0.0,
+        pace=0.0,
     )
+
+
+def _reactive_pace(rough: FiniteChain, deviation: Array) -> float:
+    """The longest mean step, in deviations, that one reactive path in twenty takes."""
+    if rough.chain.horizon is not None:
+        return 0.0
+    nodes, hits = rough.mesh.nodes / deviation, rough.outcomes[:, 0]
+    onward = rough.step.kernel @ hits
+    moves = rough.step.kernel @ (hits[:, None] * nodes) - onward[:, None] * nodes
+    paces = np.linalg.norm(moves, axis=1) / np.maximum(onward, 1e-300)
+    order = np.argsort(-paces)
+    often = np.cumsum((rough.visits * onward)[order]) >= 0.05 * rough.probability
+    return float(paces[order][often].max(initial=0.0))
 
 
 def _step_sizes(chain: Chain, points: Array) -> tuple[Array, Array, Array]:

@@ -36,7 +36,7 @@ def solve(
         coordinates: For a larger state, the indices in the flattened state of one or two
             coordinates that evolve on their own and decide A and B.
         box: A (low, high) for each coordinate. Steps out of it are drawn again. By default, a
-            region that a path leaves with a chance below a millionth of the probability of B.
+            region that a path leaves with a chance below 1e-5 of the probability of B.
         resolution: Multiplies the number of nodes along each axis. To check an answer, solve
             again with 1.3.
     """
