@@ -10,6 +10,8 @@ from ..errors import TorchrareError
 
 if TYPE_CHECKING:
     from .dipeptide import alanine_dipeptide
+    from .fibre import optical_fibre
+    from .phase_field import allen_cahn
     from .study import Study, View
     from .walks import drifted_brownian, gaussian_walk
     from .wells import double_well, muller_brown, three_hole, underdamped_double_well
@@ -18,12 +20,14 @@ __all__ = [
     "Study",
     "View",
     "alanine_dipeptide",
+    "allen_cahn",
     "build",
     "descriptions",
     "double_well",
     "drifted_brownian",
     "gaussian_walk",
     "muller_brown",
+    "optical_fibre",
     "parameters",
     "three_hole",
     "underdamped_double_well",
@@ -37,7 +41,9 @@ _SYSTEMS = {
     "underdamped-double-well": (".wells", "The same barrier, crossed with a momentum"),
     "three-hole": (".wells", "Two wells in the plane, joined by two competing channels"),
     "muller-brown": (".wells", "A rugged, curved valley in ten dimensions"),
+    "allen-cahn": (".phase_field", "A noisy field that flips from one phase to the other"),
     "gaussian-walk": (".walks", "The far tail of a random walk at a final time"),
+    "optical-fibre": (".fibre", "A light pulse that random birefringence spreads too wide"),
     "alanine-dipeptide": (".dipeptide", "A peptide in vacuum that flips from C7eq to C7ax"),
 }
 
