@@ -45,3 +45,7 @@ def assert_matches_eager(fn, *tensors, tolerance=1e-11):
     fused = fuse(fn, *tensors)(*tensors)
     eager = tupled(fn)(*(tensor.clone() for tensor in tensors))
     torch.testing.assert_close(fused, eager, rtol=tolerance, atol=tolerance, equal_nan=True)
+
+
+def each(*functions):
+    return lambda x: [function(x) for function in functions]

@@ -127,3 +127,13 @@ def test_nan_propagates_as_in_torch():
         )
 
     torch.testing.assert_close(fuse(functions, x)(x), functions(x), equal_nan=True)
+
+
+def test_a_difference_of_equal_numbers_is_a_positive_zero():
+    def bearings(x):
+        a, b = x.unbind(1)
+        differences = torch.stack([a - b, b - a, -a - (-b), -a - (b - 2 * a), 0 - (a - b)], 1)
+        return differences.atan2(-x[:, :1]), 1 / differences
+
+    x = torch.ones(2, 2)
+    torch.testing.assert_close(fuse(bearings, x)(x), bearings(x))

@@ -1,8 +1,8 @@
 """Compile batched PyTorch code to a native function with one replica in each SIMD lane.
 
-`tracer` runs the code and records a scalar `graph` for one replica, with the rules in `lowerings`.
-`vectormath` expands its transcendental functions, `schedule` orders it, `emitter` and
-`instructions` write LLVM IR, and `jit` turns that into the machine code of a `kernel`.
+`tracer` runs the code and records a scalar `graph` for one replica, by the rules in `lowerings`.
+`expansion` puts in the formulas of `vectormath`, `schedule` orders the result, `emitter` and
+`instructions` write it as LLVM IR, and `jit` turns that into the machine code of a `kernel`.
 """
 
 from torchrare.engine.compiler.graph import Graph, Unfusable

@@ -3,11 +3,11 @@
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 
+from torchrare.engine.compiler.expansion import expand
 from torchrare.engine.compiler.graph import ITEM_BYTES, Graph, Node, Port
 from torchrare.engine.compiler.instructions import Writer, native_functions
 from torchrare.engine.compiler.jit import Processor
 from torchrare.engine.compiler.schedule import RESIDENT, schedule
-from torchrare.engine.compiler.vectormath import expand
 
 # LLVM's time grows faster than the size of a function, so long bodies are cut into pieces.
 _CHUNK = 600

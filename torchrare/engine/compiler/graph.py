@@ -196,7 +196,9 @@ class Builder:
 
     def _negated(self, node: int) -> int | None:
         op, _, operands, _ = self.nodes[node]
-        return operands[0] if op == "neg" else None
+        if op == "neg" or (op == "sub" and self.constants.get(operands[0]) == 0):
+            return operands[-1]
+        return None
 
     def _add(self, dtype: str, a: int, b: int) -> int | None:
         if self.constants.get(b) == 0:
@@ -210,16 +212,18 @@ class Builder:
     def _sub(self, dtype: str, a: int, b: int) -> int | None:
         if self.constants.get(b) == 0:
             return a
-        if self.constants.get(a) == 0:
-            return self.node("neg", dtype, (b,))
         if (positive := self._negated(b)) is not None:
             return self.node("add", dtype, (a, positive))
         if (positive := self._negated(a)) is not None:
-            return self.node("neg", dtype, (self.node("add", dtype, (positive, b)),))
-        # With signs moved outwards, this halves the work on a full matrix of pair distances.
-        if (mirror := self._known.get(("sub", dtype, (b, a), None))) is not None:
-            return self.node("neg", dtype, (mirror,))
-        return None
+            opposite: int | None = self.node("add", dtype, (positive, b))
+        else:  # With signs moved outwards, this halves the work on a matrix of pair distances.
+            opposite = (
+                None if a in self.constants else self._known.get(("sub", dtype, (b, a), None))
+            )
+        if opposite is None:
+            return None
+        # Unlike a negation, this keeps the difference of equal numbers +0, which atan2 can tell.
+        return self.node("sub", dtype, (self.constant(0, dtype), opposite))
 
     def _mul(self, dtype: str, a: int, b: int) -> int | None:
         factor = self.constants.get(b)
@@ -242,7 +246,7 @@ class Builder:
     def _move_sign(self, op: str, dtype: str, a: int, b: int) -> int | None:
         if (positive := self._negated(a)) is not None:
             return self.node("neg", dtype, (self.node(op, dtype, (positive, b)),))
-        if (positive := self._negated(b)) is not None:
+        if (positive := self._negated(b)) is not None and op == "mul":
             return self.node("neg", dtype, (self.node(op, dtype, (a, positive)),))
         return None
 

@@ -48,10 +48,10 @@ def schedule(nodes: Sequence[Node], roots: Sequence[int]) -> list[int]:
         path = [(root, iter(operands[root]))]
         while path:
             node, rest = path[-1]
-            operand = next((x for x in rest if not done[x]), None)
-            if operand is None:
+            pending = next((x for x in rest if not done[x]), None)
+            if pending is None:
                 path.pop()
                 take(node)
             else:
-                path.append((operand, iter(operands[operand])))
+                path.append((pending, iter(operands[pending])))
     return [node for node in order if occupies[node]]

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._decomp import decomposition_table
 
 from torchrare.engine.compiler.graph import Unfusable
 
@@ -50,7 +51,7 @@ def _det(a: Tensor) -> Tensor:
 def _slogdet(a: Tensor) -> Any:
     pivots, sign = _pivots(a)
     parts = (pivots.sign().prod(-1) * sign, pivots.abs().log().sum(-1))
-    return torch.return_types.linalg_slogdet(parts)
+    return torch.return_types.linalg_slogdet(parts)  # type: ignore[attr-defined]
 
 
 def _logdet(a: Tensor) -> Tensor:
@@ -87,11 +88,34 @@ def _one_hot(tensor: Tensor, num_classes: int = -1) -> Tensor:
     return (tensor[..., None] == torch.arange(num_classes, device=tensor.device)).long()
 
 
+def _grid_sample(
+    table: Tensor,
+    grid: Tensor,
+    mode: str = "bilinear",
+    padding_mode: str = "zeros",
+    align_corners: bool | None = None,
+) -> Tensor:
+    """Torch has a decomposition of the forward pass alone."""
+    if table.ndim != 4:
+        raise Unfusable("grid_sample in three dimensions")
+    modes = ("bilinear", "nearest", "bicubic").index(mode)
+    padding = ("zeros", "border", "reflection").index(padding_mode)
+    sample = decomposition_table[torch.ops.aten.grid_sampler_2d.default]
+    return sample(table, grid, modes, padding, bool(align_corners))
+
+
+def _masked_select(tensor: Tensor, mask: Tensor) -> Tensor:
+    tensor, mask = torch.broadcast_tensors(tensor, mask)
+    return tensor[mask]
+
+
 SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _det),
     **dict.fromkeys((torch.linalg.slogdet, torch.slogdet, Tensor.slogdet), _slogdet),
     **dict.fromkeys((torch.logdet, Tensor.logdet), _logdet),
     **dict.fromkeys((torch.linalg.inv, torch.inverse, Tensor.inverse), _inverse),
+    **dict.fromkeys((torch.masked_select, Tensor.masked_select), _masked_select),
+    torch.nn.functional.grid_sample: _grid_sample,
     torch.linalg.solve: _solve,
     torch.nn.functional.one_hot: _one_hot,
 }

@@ -6,6 +6,7 @@ code that mixes replicas is refused by its structure, whatever its values.
 """
 
 import functools
+import inspect
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -38,6 +39,7 @@ _FACTORIES = {
     *(f"{kind}_like" for kind in ("zeros", "ones", "full", "empty")),
     *(f"new_{kind}" for kind in ("zeros", "ones", "full", "empty", "empty_strided")),
     "is_same_size",
+    "_has_same_storage_numel",
 }
 # Checks of arguments, such as those of torch.distributions, are made on the traced rows only.
 _ASSERTIONS = {"_is_all_true", "_linalg_check_errors", "_assert_async", "_assert_tensor_metadata"}
@@ -88,6 +90,18 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
     return Graph(nodes, tuple(ports), tuple(output_ports), results, bytes(builder.data))
 
 
+_signature = functools.cache(inspect.signature)
+
+
+def _accepts(function: Callable[..., Any], args: Sequence[Any], kwargs: dict) -> bool:
+    """Whether `function` knows this overload, and all the options that it was given."""
+    try:
+        _signature(function).bind(*args, **kwargs)
+    except TypeError:
+        return False
+    return True
+
+
 def _tensors(items: Any) -> Iterator[Tensor]:
     if isinstance(items, Tensor):
         yield items
@@ -113,8 +127,9 @@ class _FunctionGuard(TorchFunctionMode):
         if name in ("tensor", "as_tensor", "new_tensor") and is_list and self._is_traced(args[-1]):
             raise Unfusable("torch.tensor() of a list of tensors (torch.stack is fused)")
         kwargs = kwargs or {}
-        if func in SUBSTITUTES and set(kwargs) <= {"num_classes"} and self._is_traced(args):
-            func = SUBSTITUTES[func]
+        substitute = SUBSTITUTES.get(func)
+        if substitute and _accepts(substitute, args, kwargs) and self._is_traced(args):
+            func = substitute
         return func(*args, **kwargs)
 
     def _is_traced(self, items: Any) -> bool:
@@ -187,11 +202,13 @@ class _Recorder(TorchDispatchMode):
         shadows = [memory.shadow(x) for x in _tensors([args, list(kwargs.values())])]
         if operator.is_view:
             return func(*args, **kwargs)
-        targets = [args[i] if i < len(args) else kwargs.get(name) for i, name in operator.written]
-        targets = list(_tensors(targets))
+        written = [args[i] if i < len(args) else kwargs.get(name) for i, name in operator.written]
+        targets = list(_tensors(written))
         if any(memory.shadow(target).captured for target in targets):
             raise Unfusable(f"{operator.label}, which changes a captured tensor")
-        if operator.name in _FACTORIES or operator.name in _ASSERTIONS:
+        # Forward-mode autograd works out shapes on the meta device.
+        to_meta = str(kwargs.get("device")) == "meta"
+        if to_meta or operator.name in _FACTORIES or operator.name in _ASSERTIONS:
             shadows = []
         if all(shadow.ids is None for shadow in shadows):
             result = func(*args, **kwargs)
@@ -214,16 +231,16 @@ class _Recorder(TorchDispatchMode):
         options = {name: self._read(x) for name, x in kwargs.items() if name not in outs}
         for target in targets:
             self.memory.prepare_write(target)
-        if not lowering.accepts(values, options):
+        if not _accepts(lowering.function, values, options):
             raise Unfusable(f"{func} with these arguments")
         if "index" in _describe(func).name and isinstance(args[1], list | tuple):
             args = (args[0], [self._fill_mask(index) for index in args[1]], *args[2:])
         result = func(*args, **kwargs)
-        tensors = list(_tensors(result))
+        dtype = None
         if lowering.promote == "operands":
             dtype = scalar_type(torch.result_type(args[0], args[1]))
-        else:
-            dtype = scalar_type(tensors[0].dtype) if lowering.promote == "result" else None
+        elif lowering.promote == "result":
+            dtype = scalar_type(next(_tensors(result)).dtype)
         lowered = lowering(func, self.memory.builder, dtype, values, options)
         parts = lowered if isinstance(lowered, tuple) else (lowered,)
         unknown = Value(self.memory.builder, FOREIGN, "bool")

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchrare.engine.compiler import masks
 from torchrare.engine.compiler.graph import Unfusable
+from torchrare.engine.compiler.lowerings.pointwise import divide
 from torchrare.engine.compiler.lowerings.registry import lowers
 from torchrare.engine.compiler.values import (
     Known,
     Value,
     elementwise,
+    maximum,
     minimum,
     where,
 )
@@ -205,6 +207,23 @@ def _scatter(x: Value, dim: int, index: Value, source: Any, reduce: str | None =
 @lowers("scatter_add", keep=(2,))
 def _scatter_add(x: Value, dim: int, index: Value, source: Value) -> Value:
     return _scatter(x, dim, index, source, "add")
+
+
+@lowers("scatter_reduce", keep=(2,))
+def _scatter_reduce(
+    x: Value, dim: int, index: Value, source: Value, reduce: str, include_self: bool = True
+) -> Value:
+    places, source = _along(index, dim), source[tuple(map(slice, index.shape))]
+    combine = {"amax": maximum, "amin": minimum, "prod": Value.__mul__}.get(reduce, Value.__add__)
+    start = x
+    if not include_self:  # For an extreme, any of the elements will do as a start.
+        first = source if reduce in ("amax", "amin") else x.like(int(reduce == "prod"))
+        start = put(x, places, first, None)
+    total = put(start, places, source, combine)
+    if reduce != "mean":
+        return total
+    count = put(x.like(int(include_self)).expand(x.shape), places, x.like(1), Value.__add__)
+    return divide(total, maximum(count, 1), None if x.is_float else "floor")
 
 
 @lowers("index_select", keep=(2,))

@@ -20,7 +20,7 @@ def _deserves_loop(matrix: Value) -> bool:
     if matrix.is_data:
         return matrix.array.size >= _SMALLEST_LOOP
     # Literal zeros cost nothing in straight code.
-    return np.count_nonzero(matrix.array) >= max(_SMALLEST_LOOP, matrix.array.size // 4)
+    return int(np.count_nonzero(matrix.array)) >= max(_SMALLEST_LOOP, matrix.array.size // 4)
 
 
 def transposed(x: Value) -> Value:

@@ -87,6 +87,7 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
     "leaky_relu_backward": lambda grad, x, slope, is_result: where(x > 0, grad, grad * slope),
     "hardtanh": lambda x, low=-1, high=1: clamp(x, low, high),
     "hardtanh_backward": lambda grad, x, low, high: where((x <= low) | (x >= high), 0, grad),
+    "hardshrink_backward": lambda grad, x, width: where(abs(x) <= width, 0, grad),
     "softshrink_backward": lambda grad, x, width: where(abs(x) <= width, 0, grad),
     "celu": lambda x, alpha=1: _elu(x, alpha, 1, 1 / alpha),
     "sigmoid_backward": lambda grad, y: grad * (1 - y) * y,
@@ -166,8 +167,8 @@ def _patches(x: Value, weight: Value, layout: Sequence[Any]) -> Value:
     spans = [(length - 1) * gap + 1 for length, gap in zip(weight.shape[2:], dilation, strict=True)]
     padded = pad(x, [width for width in reversed(padding) for _ in range(2)]).ids
     windows = np.lib.stride_tricks.sliding_window_view(padded, spans, tuple(range(2, x.ndim)))
-    windows = windows[(..., *(slice(None, None, step) for step in (*stride, *dilation)))]
-    windows = np.moveaxis(windows, 1, n + 1)
+    steps = tuple(slice(None, None, step) for step in (1, 1, *stride, *dilation))
+    windows = np.moveaxis(windows[steps], 1, n + 1)
     return x.with_ids(windows.reshape(*windows.shape[: n + 1], groups, -1)).move(-2, 0)
 
 

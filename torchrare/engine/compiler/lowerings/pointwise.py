@@ -57,7 +57,7 @@ def _floor_divide(x: Value, y: Any) -> Value:
 
 
 @lowers("div")
-def _div(x: Value, y: Any, rounding_mode: str | None = None) -> Value:
+def divide(x: Value, y: Any, rounding_mode: str | None = None) -> Value:
     if rounding_mode == "floor":
         return _floor_divide(x, y)
     if rounding_mode == "trunc":

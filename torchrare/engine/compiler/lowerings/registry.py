@@ -6,8 +6,6 @@ result to the dtype and shape of the real one. Trailing results may be left out,
 gradients of weights: code that uses them is refused.
 """
 
-import functools
-import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar
@@ -25,18 +23,6 @@ class Lowering:
     promote: Promotion
     keep: tuple[int, ...]
     takes_operator: bool
-
-    @functools.cached_property
-    def signature(self) -> inspect.Signature:
-        return inspect.signature(self.function)
-
-    def accepts(self, args: list, kwargs: dict) -> bool:
-        """Whether the function knows this overload and all the options that it was given."""
-        try:
-            self.signature.bind(*args, **kwargs)
-        except TypeError:
-            return False
-        return True
 
     def __call__(
         self, operator: Any, builder: Builder, dtype: str | None, args: list, kwargs: dict
