@@ -111,6 +111,13 @@ class Engine(ABC):
         run is left alone if its weights are all zero, or if one is NaN or infinite.
         """
 
+    def cycle(self, swarm: Swarm, cycles: int, steps: int, scheme: str, threshold: float) -> None:
+        """`march` and then `select`, `cycles` times over."""
+        for _ in range(cycles):
+            self.march(swarm.replicas, steps)
+            swarm.step += steps
+            self.select(swarm, scheme, threshold)
+
     @abstractmethod
     def new_maxima(self, replicas: Replicas) -> Any:
         """An empty store of maxima for a `Population` of replicas that have not moved yet."""

@@ -33,7 +33,7 @@ class Selection:
     """When and how particles are selected. By default, never.
 
     Attributes:
-        steps: The increasing steps after which a run may select.
+        steps: The increasing steps after which a run may select. A range starts at its stride.
         threshold: It does if its effective sample size is below this share of its particles.
         twist: Replaces the sum of the log potentials by a function of the step and the scores.
     """
@@ -67,7 +67,9 @@ class Particles:
     @cached_property
     def _row_key(self) -> Tensor:
         seed = noise.derive_seed(self.seed, "rows")
-        return noise.run_keys(seed, range(self.replicas), self.engine.device)
+        rows, batch = range(self.replicas), self.engine.batch
+        parts = (rows[first : first + batch] for first in rows[::batch])  # Each stays in cache.
+        return torch.cat([noise.run_keys(seed, part, self.engine.device) for part in parts])
 
     def start(self, runs: range) -> Swarm:
         engine, reactive = self.engine, self.reactive
@@ -82,14 +84,19 @@ class Particles:
         return swarm
 
     def advance(self, state: Swarm) -> float:
-        began, last, chances = time.perf_counter(), self.problem.steps, self.selection.steps
-        end = min(last, state.step + self._block)
+        began, last, selection = time.perf_counter(), self.problem.steps, self.selection
+        end, chances = min(last, state.step + self._block), selection.steps
+        regular = isinstance(chances, range) and not (selection.twist or state.replicas.frames)
         while state.step < end:
-            place = bisect_right(chances, state.step)
-            chance = chances[place] if place < len(chances) else math.inf
-            self.mutate(state, int(min(end, chance)))
-            if state.step == chance:
-                self.select(state)
+            due = chances[bisect_right(chances, state.step) : bisect_right(chances, end)]
+            if regular and due and due[0] - state.step == chances[0]:
+                self.engine.cycle(
+                    state, len(due), chances[0], selection.scheme, selection.threshold
+                )
+            else:
+                self.mutate(state, due[0] if due else end)
+                if due:
+                    self.select(state)
         if state.step == last:  # This selects nothing, but checks the last weights.
             self.engine.select(state, self.selection.scheme, 0.0)
         raise_fault(state)
@@ -108,7 +115,8 @@ class Particles:
                 if not frames.has_room(len(replicas)):
                     frames.make_room(2 * len(replicas), replicas.frame)
                 frames.append(replicas.state, replicas.frame)
-                torch.arange(frames.used - len(replicas), frames.used, out=replicas.frame)
+                new = frames.used - len(replicas), frames.used
+                replicas.frame = torch.arange(*new, dtype=torch.int32, device=self.engine.device)
 
     def select(self, swarm: Swarm) -> None:
         """Resample the runs whose weights are uneven enough."""

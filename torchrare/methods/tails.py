@@ -29,7 +29,8 @@ def sketch(scores: np.ndarray, log_weights: np.ndarray, above: float) -> Columns
     lowest = scores.min(1, keepdims=True)
     if lowest.min() == -math.inf or scores.max() == math.inf:  # These join the outermost bins.
         finite = np.where(np.isfinite(scores), scores, anchor).astype(np.float64)
-        lowest = np.nextafter(finite.min(1, keepdims=True), -math.inf)
+        gap = np.ptp(finite, axis=1, keepdims=True) / _BINS
+        lowest = finite.min(1, keepdims=True) - np.where(gap > 0, gap, 1 + abs(anchor))
         scores = scores.clip(lowest, finite.max(1, keepdims=True))
     scale = np.nan_to_num(log_weights.max(1), neginf=0)
     weights = np.exp(log_weights - scale[:, None])

@@ -13,10 +13,11 @@ from .time_loop import FAULT, NEXT_ROW, Lanes
 _WIDEST_SHUFFLE = 4  # Wider rows take too long to compile, and their steps outweigh the copy.
 
 
-class _Lockstep:
-    def __init__(self, layout: Layout, lanes: Lanes) -> None:
-        self.r = Routine()
-        self.lanes, self.frame = lanes, self.r.argument("lane_frame")
+class Lockstep:
+    """Emits the loop into the routine `r`. A row that fails raises the counter FAULT."""
+
+    def __init__(self, r: Routine, layout: Layout, lanes: Lanes) -> None:
+        self.r, self.lanes, self.frame = r, lanes, r.argument("lane_frame")
         # Name, element, its bytes, and the elements in a row.
         self.columns = (
             ("state", layout.real, layout.real_bytes, layout.width),
@@ -25,22 +26,18 @@ class _Lockstep:
             ("key", I32, 4, 2),
         )
 
-    def emit(self) -> Native:
+    def march(self, first: Value, end: Value) -> None:
+        """Take `steps` steps with the rows from `first` up to `end`."""
         r, count = self.r, self.lanes.count
-        rows, chunk = r.argument("rows"), r.argument("chunk") * count
+        row = r.variable(first)
         with r.loop() as leave_if:
-            first = r.array("counters", I64).fetch_add(NEXT_ROW, chunk)
-            leave_if(first >= rows)
-            row, end = r.variable(first), r.minimum(first + chunk, rows)
-            with r.loop() as done_if:
-                done_if(row + count > end)
-                self.march(row.now(), count)
-                row.set(row + count)
-            with r.when(row < end):
-                self.march(row.now(), end - row)
-        return r.compile()
+            leave_if(row + count > end)
+            self.march_lanes(row.now(), count)
+            row.set(row + count)
+        with r.when(row < end):
+            self.march_lanes(row.now(), end - row)
 
-    def march(self, first: Value, count: Value | int) -> None:
+    def march_lanes(self, first: Value, count: Value | int) -> None:
         r, status = self.r, Array(self.frame + self.lanes.status, I32)
         used = (Value(r, r.operand(1)) << (count - 1) << 1) - 1  # One bit for each lane in use.
         self.copy(first, count, load=True)
@@ -88,4 +85,11 @@ def copy_block(element: Any, source: Value, target: Value, rows: int, columns: i
 @cache
 def lockstep(layout: Layout, lanes: Lanes) -> Native:
     """One thread's part of `Engine.march`."""
-    return _Lockstep(layout, lanes).emit()
+    r = Routine()
+    loop = Lockstep(r, layout, lanes)
+    rows, chunk = r.argument("rows"), r.argument("chunk") * lanes.count
+    with r.loop() as leave_if:
+        first = r.array("counters", I64).fetch_add(NEXT_ROW, chunk)
+        leave_if(first >= rows)
+        loop.march(first, r.minimum(first + chunk, rows))
+    return r.compile()

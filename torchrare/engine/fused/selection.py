@@ -11,20 +11,22 @@ from torch import Tensor
 from .. import memory, resampling
 from ..compiler import Kernel, compile_graph, trace
 from ..swarm import Swarm
-from .lockstep import copy_block
+from .lockstep import Lockstep, copy_block
 from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
+from .rows import Layout
 from .threads import run_together
+from .time_loop import FAULT, NEXT_ROW, Lanes
 
 _BLOCK = 16  # Children whose parents are found together.
 _PADDING = 128  # Scratch arrays are written in whole blocks and whole sets of lanes.
-_ROWS_PER_THREAD = 2**13  # Fewer are not worth waking a thread.
+_ROWS_AT_ONCE = 1024  # Small runs are marched together, to fill the lanes.
 
 
 class _Selection:
-    def __init__(self, scheme: str, row_bytes: tuple[int, ...], tallies: int) -> None:
+    def __init__(self, scheme: str, row_bytes: tuple[int, ...], layout: Layout) -> None:
         self.r = r = Routine()
-        self.scheme, self.row_bytes, self.tallies = scheme, row_bytes, tallies
-        self.size = r.argument("size")
+        self.scheme, self.row_bytes, self.layout = scheme, row_bytes, layout
+        self.size, self.step = r.argument("size"), r.variable(0)
         scratch, length = r.argument("scratch"), self.size + _PADDING
         # Each stage overwrites the one before it.
         self.weights, self.ends = Array(scratch, F64), Array(scratch, I64)
@@ -32,17 +34,26 @@ class _Selection:
         self.parents = Array(scratch + length * 16, I32)
         self.copies = scratch + length * 20
 
-    def emit(self) -> Native:
-        r = self.r
+    def emit(self, lanes: Lanes) -> Native:
+        r, size, counters = self.r, self.size, self.r.array("counters", I64)
+        lockstep = Lockstep(r, self.layout, lanes)
         with r.loop() as leave_if:
-            first = r.array("next_run", I64).fetch_add(0, r.argument("chunk"))
+            first = counters.fetch_add(NEXT_ROW, r.argument("chunk"))
             leave_if(first >= r.argument("runs"))
-            for run in r.range(r.minimum(first + r.argument("chunk"), r.argument("runs")), first):
-                self.select(run)
+            end = r.minimum(first + r.argument("chunk"), r.argument("runs"))
+            self.step.set(r.argument("step"))
+            failed = r.variable(0)
+            for _ in r.range(r.argument("cycles")):
+                with r.when((r.argument("steps") > 0) & (failed == 0)):
+                    lockstep.march(first * size, end * size)
+                    self.step.set(self.step + r.argument("steps"))
+                    failed.set(counters[FAULT])
+                for run in r.range(r.where(failed == 0, end, first), first):
+                    self.select(run)
         return r.compile()
 
     def select(self, run: Value) -> None:
-        r, size, row = self.r, self.size, self.tallies * 8
+        r, size, row = self.r, self.size, self.layout.tallies * 8
         tally = Array(r.argument("tally") + run * size * row, F64, row)
         selected = Array(r.argument("selected") + run * size * 8, F64)
         largest, zeros = r.variable(-math.inf), r.variable(0)
@@ -53,7 +64,7 @@ class _Selection:
         discarded, fault = r.array("discarded", I8), r.array("fault", I32)
         discarded[run] = discarded[run] | zeros
         sound = largest < math.inf
-        fault[run] = r.where(~sound & (fault[run] == 0), r.argument("step"), fault[run])
+        fault[run] = r.where(~sound & (fault[run] == 0), self.step, fault[run])
 
         threshold = r.array("threshold", F64)[0]
         with r.when(sound & (largest > -math.inf) & (threshold > 0.0)):
@@ -87,9 +98,9 @@ class _Selection:
         r, kernel, frame = self.r, _draw_kernel(self.scheme), self.r.argument("frame")
         slot, stride, key, step = (Array(frame + offset, I32) for offset in kernel.input_offsets)
         for lane in r.range(kernel.lanes):
-            key[lane] = r.array("key", I32)[run * 2]
-            key[lane + kernel.lanes] = r.array("key", I32)[run * 2 + 1]
-            slot[lane], stride[lane], step[lane] = lane, kernel.lanes, r.argument("step")
+            key[lane] = r.array("run_key", I32)[run * 2]
+            key[lane + kernel.lanes] = r.array("run_key", I32)[run * 2 + 1]
+            slot[lane], stride[lane], step[lane] = lane, kernel.lanes, self.step
         for block in r.range((count + _BLOCK) // kernel.lanes + 1):
             self.evaluate("draw", kernel, self.draws, block)
 
@@ -181,42 +192,43 @@ def _draw_kernel(scheme: str) -> Kernel:
 
 
 @cache
-def _selection(scheme: str, row_bytes: tuple[int, ...], tallies: int) -> Native:
-    return _Selection(scheme, row_bytes, tallies).emit()
+def _selection(scheme: str, row_bytes: tuple[int, ...], layout: Layout, lanes: Lanes) -> Native:
+    return _Selection(scheme, row_bytes, layout).emit(lanes)
 
 
 class Selector:
-    """`Engine.select` for the fused back end, with the scratch memory of each thread."""
+    """Marches and selects, with whole runs to each thread, which then never waits for another."""
 
-    def __init__(self, threads: int) -> None:
-        self._threads = threads
+    def __init__(self, layout: Layout, lanes: Lanes, lane_frames: list[Tensor]) -> None:
+        self._layout, self._lanes, self._lane_frames = layout, lanes, lane_frames
         self._scratch: list[Tensor] = []
 
-    def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
+    def run(
+        self, swarm: Swarm, scheme: str, threshold: float, threads: int, marching: dict[str, Any]
+    ) -> None:
+        """`marching` holds the number of "cycles", and the arguments of `Lockstep` for each."""
         runs, size, columns = len(swarm.key), swarm.size, list(swarm.inherited().values())
         row_bytes = tuple(memory.row_bytes(column) for column in columns)
         exp, draw = _exp_kernel(), _draw_kernel(scheme)
-        threads = min(self._threads, runs, 1 + runs * size // _ROWS_PER_THREAD)
         frame_bytes = max(exp.frame_bytes, draw.frame_bytes) + 64
         needed = frame_bytes + (20 + max(row_bytes)) * (size + _PADDING)
         if len(self._scratch) < threads or len(self._scratch[0]) < needed:
             # Torch aligns to 64 bytes, as a kernel's frame must be.
             self._scratch = [swarm.key.new_empty(needed, dtype=torch.uint8) for _ in range(threads)]
-        names = ("size", "step", "key", "selected", "log_norm", "selections", "discarded", "fault")
-        shared = {name: getattr(swarm, name) for name in names}
+        names = ("size", "step", "selected", "log_norm", "selections", "discarded", "fault")
+        shared = marching | {name: getattr(swarm, name) for name in names}
         shared |= {f"column{number}": column for number, column in enumerate(columns)}
         shared |= {"exp": exp.address, "exp_data": exp.data}
         shared |= {"draw": draw.address, "draw_data": draw.data}
         shared |= {
             "runs": runs,
-            "tally": swarm.replicas.tally,
+            "run_key": swarm.key,
             "ticks": resampling.ticks_per_child(size),
             "threshold": swarm.log_norm.new_full((1,), threshold),
-            "next_run": swarm.selections.new_zeros(1),
-            "chunk": max(1, 1024 // size),
+            "chunk": max(1, min(_ROWS_AT_ONCE // size, runs // threads)),
         }
         own = [
-            shared | {"frame": block, "scratch": block.data_ptr() + frame_bytes}
-            for block in self._scratch[:threads]
+            shared | {"lane_frame": lanes, "frame": mine, "scratch": mine.data_ptr() + frame_bytes}
+            for lanes, mine in zip(self._lane_frames[:threads], self._scratch, strict=False)
         ]
-        run_together(_selection(scheme, row_bytes, swarm.replicas.tally.shape[1]), own)
+        run_together(_selection(scheme, row_bytes, self._layout, self._lanes), own)
