@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import _checks as check
+from ._constants import like
 from .errors import TorchrareError
 from .problems import StateFunction
 
@@ -15,10 +16,12 @@ def ball(center: Any, radius: float, *, of: StateFunction | None = None) -> Stat
     """The states x with |x - center| <= radius, or |of(x) - center| <= radius."""
     middle = check.numbers_tensor("center", center).reshape(-1)
     squared = check.positive("radius", radius) ** 2
+    if of is not None:
+        check.function("of", of)
 
     def inside(x: Tensor) -> Tensor:
         points = _coordinates(x, of, middle, "center")
-        return ((points - middle.to(points)) ** 2).sum(1) <= squared
+        return ((points - like(middle, points)) ** 2).sum(1) <= squared
 
     return inside
 
@@ -27,12 +30,14 @@ def half_space(normal: Any, offset: float, *, of: StateFunction | None = None) -
     """The states x with normal . x >= offset, or normal . of(x) >= offset."""
     direction = check.numbers_tensor("normal", normal).reshape(-1)
     threshold = check.real("offset", offset)
+    if of is not None:
+        check.function("of", of)
     if not direction.any():
         raise TorchrareError("normal is zero. Give the direction that points into the set.")
 
     def inside(x: Tensor) -> Tensor:
         points = _coordinates(x, of, direction, "normal")
-        return (points * direction.to(points)).sum(1) >= threshold
+        return (points * like(direction, points)).sum(1) >= threshold
 
     return inside
 
@@ -76,7 +81,14 @@ def interval(
 
 
 def _coordinates(x: Tensor, of: StateFunction | None, vector: Tensor, name: str) -> Tensor:
-    points = (x if of is None else of(x)).reshape(x.shape[0], -1)
+    points = x if of is None else of(x)
+    if not isinstance(points, Tensor) or points.shape[:1] != x.shape[:1]:
+        raise TorchrareError(
+            "of must return a tensor with one row of coordinates per state, such as x[:, :2]."
+        )
+    points = points.unsqueeze(-1).flatten(1)
+    if not points.is_floating_point():  # Or else the center would be rounded to match.
+        points = points.to(x.dtype)
     if points.shape[1] != len(vector):
         raise TorchrareError(
             f"{name} has {len(vector)} coordinates, but a state has {points.shape[1]}. "

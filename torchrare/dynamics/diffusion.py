@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as check
+from .._constants import like
 from ..errors import TorchrareError
 from ..problems import Dynamics
 
@@ -59,25 +60,28 @@ class Diffusion(Dynamics):
         check.shaped("drift", drift, state.shape, "one drift per state")
         if callable(self.sigma):
             sigma = self.sigma(state, index) if timed_sigma else self.sigma(state)
-            sigma = torch.as_tensor(sigma, dtype=state.dtype, device=state.device)
+            if not isinstance(sigma, Tensor):
+                sigma = state.new_full((), check.real("What sigma returns, if no tensor,", sigma))
+            if sigma.dim() and sigma.shape[0] not in (1, state.shape[0]):
+                raise TorchrareError(
+                    f"sigma must return one value, vector or matrix per state, but for a batch of "
+                    f"{state.shape[0]} it returned shape {tuple(sigma.shape)}. Give a constant as "
+                    "it is, not as a function."
+                )
+            sigma = like(sigma, state)
         else:
             padding = (1,) * max(1, state.dim() - self.sigma.dim())
-            sigma = self.sigma.to(state).reshape(padding + self.sigma.shape)
+            sigma = like(self.sigma, state).reshape(padding + self.sigma.shape)
         return state + self.dt * drift + math.sqrt(self.dt) * _kick(sigma, noise, state)
 
 
 def _kick(sigma: Tensor, noise: Tensor, state: Tensor) -> Tensor:
     """sigma G, where `sigma` has a leading axis of size n or 1."""
-    batch = state.shape[0]
-    flat = noise.reshape(batch, -1)
+    flat = noise.unsqueeze(-1).flatten(1)
     if sigma.shape[1:] == state.shape[1:] + flat.shape[1:]:
-        return (
-            (sigma.reshape(sigma.shape[0], -1, flat.shape[1]) * flat[:, None])
-            .sum(-1)
-            .view_as(state)
-        )
+        return (sigma.unsqueeze(1).flatten(1, -2) * flat[:, None]).sum(-1).view_as(state)
     if sigma.dim() <= 1:
-        sigma = sigma.reshape((-1,) + (1,) * (state.dim() - 1))
+        sigma = sigma.reshape((sigma.numel(),) + (1,) * (state.dim() - 1))
     fits = all(s in (1, size) for s, size in zip(sigma.shape, state.shape, strict=False))
     if sigma.dim() != state.dim() or not fits or noise.shape != state.shape:
         raise TorchrareError(

@@ -28,13 +28,16 @@ def gradient(fn: StateFunction, x: Tensor, name: str) -> Tensor:
     """The gradient of `fn` at each of the states `x`. No graph links it to `x`."""
     if torch.compiler.is_compiling():  # The compiler follows torch.func, but not autograd.grad.
         return torch.func.grad(lambda y: fn(y).sum())(x.detach())
-    with torch.enable_grad():
-        y = x.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        y = x.detach().clone().requires_grad_()  # A tensor from inference mode has no gradient.
         values = check.per_state(name, fn(y), x)
-        if not values.requires_grad:
-            raise TorchrareError(
-                f"Autograd cannot differentiate {name}: its value is not linked to its input. "
-                "Write it with torch operations, without .detach(), .item() or NumPy (a flat "
-                "one is 0 * x.sum(1)), or give the force yourself with force=."
-            )
-        return torch.autograd.grad(values.sum(), y, materialize_grads=True)[0]
+        # A network's parameters make its values require a gradient, even if the link is cut.
+        if values.requires_grad:
+            slope = torch.autograd.grad(values.sum(), y, allow_unused=True)[0]
+            if slope is not None:
+                return slope
+    raise TorchrareError(
+        f"Autograd cannot differentiate {name}: its value is not linked to its input. "
+        "Write it with torch operations, without .detach(), .item() or NumPy (a flat "
+        "one is 0 * x.sum(1)), or give the force yourself with force=."
+    )

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as check
+from .._constants import like
 from ..errors import TorchrareError
 from ..problems import Dynamics, StateFunction
 from .forces import check_potential, force_at
@@ -62,7 +63,7 @@ class Underdamped(Dynamics):
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
         q, p = state[:, 0], state[:, 1]
-        mass = self.mass.to(state) if isinstance(self.mass, Tensor) else self.mass
+        mass = like(self.mass, state) if isinstance(self.mass, Tensor) else self.mass
         half, decay = self.dt / 2, math.exp(-self.friction * self.dt)
         spread = (-math.expm1(-2 * self.friction * self.dt) * mass / self.beta) ** 0.5
         p = p + half * force_at(q, self.potential, self.force)

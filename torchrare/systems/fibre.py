@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks as check
+from .._constants import like
 from ..errors import TorchrareError
 from ..problems import Dynamics, FinalTime
 from .study import Study, View
@@ -59,10 +60,10 @@ def optical_fibre(
 
     def width(state: Tensor) -> Tensor:
         power = _power(state)
-        return ((power * times.to(state) ** 2).sum(1) / power.sum(1)).sqrt()
+        return ((power * like(times, state) ** 2).sum(1) / power.sum(1)).sqrt()
 
     def delay(state: Tensor) -> Tensor:
-        moment = (state * times.to(state)[:, None]).sum(2)
+        moment = (state * like(times, state)[:, None]).sum(2)
         return 2 * ((moment**2).sum((1, 2)) / (state.sum(2) ** 2).sum((1, 2))).sqrt()
 
     scores = {"width": width, "delay": delay}
@@ -101,7 +102,7 @@ class _Segment(Dynamics):
 
     def _transfer(self, birefringence: Tensor, dz: float) -> tuple[Tensor, Tensor]:
         """The columns, each (n, 2, points), of exp(-i dz (w b . s + dispersion w² / 2))."""
-        w = self.frequencies.to(birefringence)
+        w = like(self.frequencies, birefringence)
         size = birefringence.norm(dim=1, keepdim=True)
         b1, b2, b3 = (birefringence / size.clamp_min(1e-30))[:, :, None].unbind(1)
         phase = _unit(-self.dispersion * dz / 2 * w**2)

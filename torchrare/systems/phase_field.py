@@ -8,6 +8,7 @@ from scipy import fft
 from torch import Tensor
 
 from .. import _checks as check
+from .._constants import like
 from ..dynamics import MarkovChain
 from ..errors import TorchrareError
 from ..problems import Transition
@@ -43,7 +44,7 @@ def allen_cahn(
 
     def step(u: Tensor, noise: Tensor) -> Tensor:
         # With R = (1 - L dt/2)^-1, Crank-Nicolson's R (1 + L dt/2) is 2 R - 1: one product.
-        return (2 * u + dt * (u - u**3) + kick * noise) @ resolvent.to(u) - u
+        return (2 * u + dt * (u - u**3) + kick * noise) @ like(resolvent, u) - u
 
     problem = Transition(
         MarkovChain(step, dt=dt),
