@@ -24,6 +24,7 @@ _VERSION = 1
 _INTERVAL_VARIABLE = "TORCHRARE_CHECKPOINT_SECONDS"
 _SHORTEST_INTERVAL = 2.0
 _WORK_PER_WRITE = 50  # Work this many times as long as the last write took, so writes cost 2%.
+_BYTES_PER_SECOND = 5e8  # A guess, until a write has been timed.
 
 
 class Ledger:
@@ -58,6 +59,10 @@ class Ledger:
         if self.folder is not None:
             outside = {k: step for k, step in self._steps.items() if not k.startswith(f"{key}/")}
             self._steps, self._unsaved = outside | {key: value()}, True
+
+    def expect(self, size: float) -> None:
+        """Put off a write of about `size` bytes until it is worth its cost."""
+        self._interval = max(self._interval, _WORK_PER_WRITE * size / _BYTES_PER_SECOND)
 
     def is_due(self) -> bool:
         """Whether this rank wants the checkpoint saved."""

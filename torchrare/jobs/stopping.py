@@ -15,6 +15,7 @@ from typing import Any
 
 from .. import _checks as check
 from ..errors import Interrupted, TorchrareError
+from ..storage.results import CHECKPOINT_FILE
 
 # Exit statuses. 75 is EX_TEMPFAIL, "try again"; the others are 128 plus the signal.
 OUT_OF_TIME, CANCELLED, TERMINATED = 75, 130, 143
@@ -80,10 +81,11 @@ class Watch:
         self.signalled = 0
         self._deferring = always_defer
         self._signalled_at = math.inf
+        self._deadline = _deadline.get()
 
     def status(self) -> int:
         """The exit status with which the job should stop now, or 0."""
-        return self.signalled or (OUT_OF_TIME if time.monotonic() >= _deadline.get() else 0)
+        return self.signalled or (OUT_OF_TIME if time.monotonic() >= self._deadline else 0)
 
     @contextmanager
     def handling_signals(self) -> Iterator[None]:
@@ -96,14 +98,18 @@ class Watch:
         finally:
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if self.signalled:  # It came as the job ended, and is for what follows.
+            signal.raise_signal(self.signalled - 128)
 
     @contextmanager
     def deferring(self) -> Iterator[None]:
         """In this block a signal waits, until the block next asks for the `status`."""
         before, self._deferring = self._deferring, True
+        token = _deadline.set(math.inf)  # A job that the user's functions start must not leave.
         try:
             yield
         finally:
+            _deadline.reset(token)
             self._deferring = before
 
     def _handle(self, number: int, frame: Any) -> None:
@@ -118,11 +124,13 @@ class Watch:
 
 def interruption(status: int, folder: Path | None, announce: bool) -> Interrupted:
     """What a stopped job raises. With `announce`, the message also goes to standard error."""
-    message = f"The job was stopped by {_CAUSES[status]}, so there is no estimate yet. " + (
-        "Nothing was saved: give checkpoint= or --out, so that a stopped job can resume."
-        if folder is None
-        else f"Its checkpoint is saved in {folder}. Run the same command again to resume."
-    )
+    message = f"The job was stopped by {_CAUSES[status]}, so there is no estimate yet. "
+    if folder is None:
+        message += "Nothing was saved: give checkpoint= or --out, so that a stopped job can resume."
+    else:
+        saved = (folder / CHECKPOINT_FILE).exists()
+        message += "Its checkpoint is saved" if saved else "It had nothing to save yet"
+        message += f" in {folder}. Run the same command again to resume."
     if announce:
         print(f"torchrare: {message}", file=sys.stderr, flush=True)
     if status == CANCELLED:

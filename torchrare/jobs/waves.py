@@ -33,6 +33,7 @@ class Waves:
         shares = record["shares"]
         self._had_ended = all(share.table is not None for share in shares)
         self._largest = 0 if self._had_ended else self._largest_wave(record.get("largest"))
+        ledger.expect(simulation.bytes_per_run * min(runs, self._largest * self._ranks.size))
         if record["ranks"] != self._ranks.size:
             shares = deal(shares, self._ranks.size)
         own = [share for share in shares if share.rank == self._ranks.rank or self._had_ended]

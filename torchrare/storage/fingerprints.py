@@ -17,7 +17,6 @@ from torch import Tensor
 from .. import __version__
 from .. import _checks as check
 from ..engine import noise
-from ..engine.probe import PROBE_ROWS
 from ..engine.starts import draw_starts
 from ..problems import Dynamics, FinalTime, Transition
 from .structure import BYTECODE, Entries, describe, plain_text
@@ -25,7 +24,7 @@ from .traces import trace
 
 _TRACED, _VALUES = "operations ", "values on test states"
 _TOLERANCE = 1e-3  # For those values, which other machines round differently.
-_MOST_LISTED = 6
+_ROWS, _MOST_LISTED = 5, 6
 
 
 class Fingerprints:
@@ -68,12 +67,12 @@ class Fingerprints:
         home = getattr(start, "device", torch.device("cpu"))
         for device in (home, *([check.device("cuda")] if torch.cuda.is_initialized() else ())):
             with suppress(Exception):  # The method will report it, with more to say.
-                starts = draw_starts(start, PROBE_ROWS, 0, range(1), device).contiguous()
+                starts = draw_starts(start, _ROWS, 0, range(1), device).contiguous()
                 self._states = (starts, starts)
                 if dynamics.black_box:
                     break
                 shape = dynamics.noise_shape_for(tuple(starts.shape[1:]))
-                key, index = noise.run_keys(0, range(PROBE_ROWS), device), _index(starts)
+                key, index = noise.run_keys(0, range(_ROWS), device), _index(starts)
                 draws = noise.normal(key, index.int(), shape, starts.dtype)
                 moved = dynamics.step_at(starts.clone(), draws, index).to(starts.dtype)
                 self._states = (starts, moved)
@@ -106,13 +105,11 @@ class Fingerprints:
     ) -> bool:
         """Whether two calls with different arguments gave one trace, which is then entered."""
         try:
-            function(*(argument.clone() for argument in calls[0]))  # This fills its caches.
-            (first, result), (second, _), (_, again) = (
-                trace(function, [argument.clone() for argument in arguments])
-                for arguments in (*calls, calls[0])
-            )
+            # The plain calls come first, to fill the function's caches.
+            result, again = (function(*map(torch.clone, calls[0])) for _ in range(2))
             if self._same_states_everywhere and torch.equal(result, again):
                 self._fixed[section][f"{path}.{_VALUES}"] = _summary(result)
+            first, second = (trace(function, list(map(torch.clone, given))) for given in calls)
         except Exception:
             return False
         if first is not None and first == second:
@@ -132,7 +129,8 @@ def differences(old: Entries, new: Entries) -> list[str]:
     """What has changed, in words. An entry that only one side has is no evidence."""
     changed = [key for key in old if key in new and not _agree(key, old[key], new[key])]
     notes = {}
-    for key in changed:
+    # The test states follow from the start and the dynamics, so values are the last resort.
+    for key in [key for key in changed if not key.endswith(_VALUES)] or changed:
         owner = key.removesuffix(f".{_VALUES}").removesuffix(".code")
         if owner == key and not any(_is_digest(entries[key]) for entries in (old, new)):
             notes[key] = f"{key} was {old[key]} and is now {new[key]}"

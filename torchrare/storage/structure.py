@@ -10,6 +10,7 @@ import inspect
 import io
 import logging
 import os
+import re
 import sys
 import sysconfig
 import types
@@ -105,7 +106,8 @@ def _open(value: Any) -> tuple[str, dict[Any, Any]]:
     if isinstance(value, Mapping):
         names = [key if isinstance(key, str) else plain_text(key) or "key" for key in value]
         unique = names if len(set(names)) == len(names) else range(len(names))
-        return f"dict {digest(*sorted(names))}", dict(zip(unique, value.values(), strict=True))
+        parts = dict(zip(unique, value.values(), strict=True))
+        return f"dict {digest(*sorted(names))}", {name: parts[name] for name in sorted(parts)}
     if isinstance(value, functools.partial):
         return "partial", {"func": value.func, "args": value.args, "keywords": value.keywords}
     if isinstance(value, types.MethodType):
@@ -170,8 +172,8 @@ def _attributes(value: Any) -> dict[str, Any]:
     for name, member in inspect.getmembers(kind) if hasattr(kind, "__slots__") else ():
         if isinstance(member, types.MemberDescriptorType) and not name.startswith("__"):
             state[name] = getattr(value, name, None)
-    if "this" in state and "__setstate__" in dir(kind):  # OpenMM's objects give their XML.
-        return {"state": value.__getstate__().partition(">")[2].partition(">")[2]}
+    if kind.__module__.startswith("openmm."):
+        return _openmm_attributes(value, state)
     if kind.__module__.startswith("scipy.stats") and {"dist", "args", "kwds"} <= state.keys():
         tables = [part for part in vars(value.dist).values() if isinstance(part, np.ndarray)]
         return {"law": type(value.dist), "args": value.args, "kwds": value.kwds, "tables": tables}
@@ -183,13 +185,18 @@ def _attributes(value: Any) -> dict[str, Any]:
     return {
         name: part
         for name, part in state.items()
-        if part is not None
-        and not isinstance(part, _INCIDENTAL)
-        and not (name.startswith("__") or "cache" in name)
+        if not (name.startswith("__") or "cache" in name or name == "_inv")  # A torch transform's.
         and not isinstance(
             inspect.getattr_static(kind, name, None), lazy_property | functools.cached_property
         )
     }
+
+
+def _openmm_attributes(value: Any, state: dict[str, Any]) -> dict[str, Any]:
+    """Systems, forces and integrators give their XML. Topologies and contexts add nothing."""
+    if "this" in state and hasattr(value, "__setstate__"):
+        return {"xml": re.sub(r'openmmVersion="[^"]*"', "", value.__getstate__())}
+    return {"value": state["_value"], "unit": str(state["unit"])} if "_value" in state else {}
 
 
 def _nested(code: types.CodeType) -> Iterator[types.CodeType]:

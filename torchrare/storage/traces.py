@@ -5,6 +5,7 @@ state space, and nothing else: names, comments, counters and files may change.
 """
 
 import hashlib
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakIdKeyDictionary
 
 # After these, Python or NumPy code holds the data, out of a trace's sight.
 _ESCAPES = frozenset(
@@ -20,12 +22,12 @@ _ESCAPES = frozenset(
 _MOVES = frozenset(("cpu", "cuda"))
 
 
-def trace(function: Callable[..., Any], arguments: Sequence[Tensor]) -> tuple[str | None, Any]:
-    """The digest, or None if the data left torch; and what `function` returned."""
+def trace(function: Callable[..., Any], arguments: Sequence[Tensor]) -> str | None:
+    """The digest of one call, or None if the data left torch."""
     recorder = _Recorder(arguments)
     with recorder:
         result = function(*arguments)
-    return recorder.digest(result), result
+    return recorder.digest(result)
 
 
 def digest(*parts: str | bytes) -> str:
@@ -57,13 +59,12 @@ class _Recorder(TorchFunctionMode):
     def __init__(self, arguments: Sequence[Tensor]) -> None:
         super().__init__()
         self._lines: list[str] = []
-        self._names: dict[int, str] = {}
-        self._alive: list[Tensor] = []  # So that no id is used twice.
+        # For each tensor that is alive: its number, and whether it depends on the arguments.
+        self._known, self._numbers = WeakIdKeyDictionary(), itertools.count()
         self._captured: list[Tensor] = []
-        self._constant: set[int] = set()  # Tensors that do not depend on the arguments.
         self._varies = self._escaped = False
         for argument in arguments:
-            self._name(argument)
+            self._known[argument] = (next(self._numbers), True)
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -82,8 +83,7 @@ class _Recorder(TorchFunctionMode):
         self._escaped |= self._varies and name in _ESCAPES
         self._lines.append(line)
         for output in outputs:
-            self._name(output)
-            (self._constant.discard if self._varies else self._constant.add)(id(output))
+            self._known[output] = (next(self._numbers), self._varies)
         return result
 
     def digest(self, result: Any) -> str | None:
@@ -92,20 +92,16 @@ class _Recorder(TorchFunctionMode):
             return None
         return digest(*self._lines, ending, *map(array_digest, self._captured))
 
-    def _name(self, tensor: Tensor) -> None:
-        self._names[id(tensor)] = f"%{len(self._alive)}"
-        self._alive.append(tensor)
-
     def _text(self, value: Any) -> str:
         if isinstance(value, Tensor):
-            if id(value) not in self._names:
-                self._name(value)
+            if value not in self._known:
                 # torch.func wraps its inputs unseen, in tensors that hold no data of their own.
-                if not torch._C._functorch.is_functorch_wrapped_tensor(value):
-                    self._captured.append(value)
-                    self._constant.add(id(value))
-            self._varies |= id(value) not in self._constant
-            return self._names[id(value)]
+                wrapped = torch._C._functorch.is_functorch_wrapped_tensor(value)
+                self._known[value] = (next(self._numbers), wrapped)
+                self._captured += [] if wrapped else [value]
+            number, varies = self._known[value]
+            self._varies |= varies
+            return f"%{number}"
         if isinstance(value, list | tuple):
             return f"({','.join(map(self._text, value))})"
         if isinstance(value, Mapping):
