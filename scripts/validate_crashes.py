@@ -29,17 +29,26 @@ Job = Callable[..., tr.Estimate]
 
 def jobs() -> dict[str, Job]:
     holes, well = tr.systems.three_hole(beta=3), tr.systems.double_well(beta=4, dt=0.02)
-    walk, kept = tr.systems.gaussian_walk(), {"keep_paths": True, "thin": 8}
-    on_well: Any = (well.problem, well.xi)
-    made: dict[str, Job] = {
-        "ams, fused": partial(tr.ams, holes.problem, holes.xi, replicas=200, runs=16, **kept),
-        "ams, tensor": partial(tr.ams, *on_well, replicas=50, runs=4, backend="tensor", **kept),
-        "fixed_effort": partial(tr.fixed_effort, *on_well, [-0.6, -0.3, 0.0], runs=64),
-        "ips": partial(tr.ips, walk.problem, replicas=4000, runs=16),
-        "transition_time": partial(tr.transition_time, *on_well, replicas=500),
-        "estimate": partial(tr.estimate, *on_well, rel_error=0.02),
+    kept = {"keep_paths": True, "thin": 8}
+
+    def on(study: Any, method: Job, **arguments: Any) -> Job:
+        return partial(method, study.problem, study.xi, **arguments)
+
+    return {
+        "ams, fused": on(holes, tr.ams, replicas=200, runs=16, **kept),
+        "ams, tensor": on(well, tr.ams, replicas=50, runs=4, backend="tensor", **kept),
+        "fixed_effort": on(well, tr.fixed_effort, levels=[-0.6, -0.3, 0.0], runs=64),
+        "ips": partial(tr.ips, tr.systems.gaussian_walk().problem, replicas=4000, runs=16),
+        "transition_time": on(well, tr.transition_time, replicas=500),
+        "estimate": on(well, tr.estimate, rel_error=0.02),
     }
-    return made
+
+
+def undisturbed(job: Job) -> tuple[tr.Estimate, float]:
+    """The result, and the seconds from the first progress to the end."""
+    moments = []
+    result = job(progress=lambda text, fraction: moments.append(time.perf_counter()))
+    return result, time.perf_counter() - moments[0]
 
 
 def digest(result: tr.Estimate) -> tuple[str, str]:
@@ -83,9 +92,8 @@ def main() -> None:
     chance, made, kills, wrong = random.Random(options.seed), jobs(), 0, 0
     print("| job | kills | during a write | result |\n|---|---|---|---|")
     for seed, (name, unseeded) in enumerate(itertools.cycle(made.items())):
-        job, moments = partial(unseeded, seed=seed), []
-        expected = job(progress=lambda *_, moments=moments: moments.append(time.perf_counter()))
-        span = time.perf_counter() - moments[0]
+        job = partial(unseeded, seed=seed)
+        expected, span = undisturbed(job)
         share = min(options.kills - kills, -(-options.kills // len(made)))
         with tempfile.TemporaryDirectory() as temporary:
             folder, own, torn = Path(temporary), 0, 0

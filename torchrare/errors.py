@@ -25,4 +25,4 @@ class Interrupted(BaseException):
     def __init__(self, message: str, exit_status: int = 1, checkpoint: Path | None = None) -> None:
         super().__init__(message)
         self.exit_status, self.checkpoint = exit_status, checkpoint
-        self.code = exit_status  # What Python exits with, if this is a SystemExit too.
+        self.code: int | str | None = exit_status  # Python exits with this, if it is a SystemExit.

@@ -20,7 +20,8 @@ _RUNS = 32
 
 def _job(**changes: Any) -> tr.Estimate:
     study: Any = tr.systems.three_hole()
-    return tr.ams(study.problem, study.xi, **{"replicas": 10_000, "runs": _RUNS} | changes)
+    sizes: dict[str, Any] = {"replicas": 10_000, "runs": _RUNS}
+    return tr.ams(study.problem, study.xi, **sizes | changes)
 
 
 def _warm_up() -> None:
@@ -30,7 +31,8 @@ def _warm_up() -> None:
 def _overhead() -> Row:
     """The best of two turns each, since other work on the machine only ever adds time."""
     _warm_up()
-    plain, saved = [], []
+    plain: list[float] = []
+    saved: list[float] = []
     for _ in range(2):
         with tempfile.TemporaryDirectory() as folder:
             for times, job in ((plain, _job), (saved, partial(_job, checkpoint=folder))):

@@ -77,7 +77,7 @@ class Ledger:
         if stop or due:
             self.save(stop=stop)
 
-    def save(self, collect: Callable[[], None] = lambda: None, stop: int = 0) -> None:
+    def save(self, collect: Callable[[], object] = lambda: None, stop: int = 0) -> None:
         """Save, after `collect` has put the work in hand. Then stop with status `stop`, if set."""
         if self.folder is not None:
             began = time.perf_counter()
@@ -93,7 +93,7 @@ class Ledger:
         """Give `result` the time and provenance of the whole job, and store it."""
         with self.watch.deferring():
             if self._seconds is None:
-                own = {"seconds": time.perf_counter() - self.began}
+                own: dict[str, Any] = {"seconds": time.perf_counter() - self.began}
                 own |= {"provenance": self._fingerprints.provenance()}
                 agreed = self.agreed(own) if self.ranks.size > 1 else own
                 self._seconds, self.identity["provenance"] = agreed["seconds"], agreed["provenance"]

@@ -28,7 +28,7 @@ class Waves:
         self._ranks, engine = ledger.ranks, simulation.engine
         self._place = {"the back end": engine.name, "the device": engine.device.type}
         stored = ledger.get(key)
-        record = stored.unpack() if stored else {"shares": [Share(range(runs))], "ranks": 0}
+        record: Any = stored.unpack() if stored else {"shares": [Share(range(runs))], "ranks": 0}
         ledger.refuse_if(differences(record.get("place", {}), self._place))
         shares = record["shares"]
         self._had_ended = all(share.table is not None for share in shares)

@@ -5,7 +5,7 @@ import math
 import platform
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from importlib import metadata
@@ -101,7 +101,7 @@ class Fingerprints:
             self._walk(section, path, value)
 
     def _trace(
-        self, section: str, path: str, function: Callable[..., Any], calls: list[tuple[Tensor, ...]]
+        self, section: str, path: str, function: Callable[..., Any], calls: Sequence[Any]
     ) -> bool:
         """Whether two calls with different arguments gave one trace, which is then entered."""
         try:

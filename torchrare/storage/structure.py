@@ -105,7 +105,7 @@ def _open(value: Any) -> tuple[str, dict[Any, Any]]:
         return "list", dict(enumerate(value.flat if isinstance(value, np.ndarray) else value))
     if isinstance(value, Mapping):
         names = [key if isinstance(key, str) else plain_text(key) or "key" for key in value]
-        unique = names if len(set(names)) == len(names) else range(len(names))
+        unique = names if len(set(names)) == len(names) else map(str, range(len(names)))
         parts = dict(zip(unique, value.values(), strict=True))
         return f"dict {digest(*sorted(names))}", {name: parts[name] for name in sorted(parts)}
     if isinstance(value, functools.partial):
