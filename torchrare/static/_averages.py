@@ -161,12 +161,14 @@ class Sampler:
         target, most = self.budget.rel_error, self.budget.samples or _MOST_SAMPLES
         if target is None:
             return self.budget.samples or SAMPLES
-        size = min(most, _PILOT)
+        size = min(most, max(_PILOT, 256 * self.budget.runs))
         while True:
             pilot = self.average(size, f"pilot {size}")
             result = pilot.estimate()
             if result.rel_error < 0.2 and pilot.extremes.effective_size >= 25:
-                needed = 1.3 * pilot.samples * (result.rel_error / target) ** 2
+                # The margin covers the pilot's own noise, which is larger from a few runs.
+                margin = 2 if self.budget.design in REPLICATED else 1.3
+                needed = margin * pilot.samples * (result.rel_error / target) ** 2
                 # Better than 1/√n is likely on a low-discrepancy design: look again, nearer.
                 if self.budget.design not in REPLICATED or min(most, needed) <= 16 * size:
                     return min(most, max(_PILOT, math.ceil(needed)))
@@ -227,8 +229,8 @@ def tail_doubts(extremes: Extremes, samples: int, terms: str, remedy: str) -> li
     """Warnings for an average that rests on its few largest terms."""
     if extremes.heavy:
         return [
-            f"The {terms} suggest an infinite variance (tail index {extremes.tail_index:.2f}, above "
-            f"0.5), so the error bar is unreliable. {remedy}"
+            f"The {terms} suggest an infinite variance (tail index {extremes.tail_index:.2f}, "
+            f"above 0.5), so the error bar is unreliable. {remedy}"
         ]
     if 0 < extremes.effective_size < min(20, samples / 10):
         return [

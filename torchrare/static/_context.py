@@ -1,8 +1,10 @@
 """What every static method shares: its seed, device, clock and count of calls to f."""
 
+import hashlib
+import secrets
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +15,7 @@ from torch import Tensor
 from .. import _checks as check
 from ..errors import TorchrareError
 from ..estimates import Estimate, announce, with_warnings
+from ..storage.fingerprints import Fingerprints
 from ._functions import Function, undefined
 from ._inputs import Inputs
 from ._problems import (
@@ -24,6 +27,30 @@ from ._problems import (
     cuts_of,
     orientation,
 )
+
+
+@dataclass(frozen=True)
+class _Identity:
+    """What tells static problems apart. Laws are known by a few quantiles, not by their objects."""
+
+    f: Any
+    thresholds: str
+    inputs: str
+
+    @staticmethod
+    def of(problem: Problem) -> "_Identity":
+        z = torch.tensor([[-2.5], [-0.5], [1.0], [3.0]], dtype=torch.float64, device="cpu")
+        points = problem.inputs.from_normal(z.expand(-1, problem.inputs.dim))
+        text = " ".join(f"{value:.6g}" for value in points.flatten().tolist())
+        laws = hashlib.sha256(text.encode()).hexdigest()[:16]
+        if isinstance(problem, Expectation):
+            return _Identity(problem.f, "none", laws)
+        cuts = cuts_of(problem)
+        sides = (
+            " and ".join(f"≥ {e.above}" if e.below is None else f"≤ {e.below}" for e in cut)
+            for cut in cuts
+        )
+        return _Identity([event.f for cut in cuts for event in cut], " or ".join(sides), laws)
 
 
 class Context:
@@ -40,10 +67,12 @@ class Context:
         assert isinstance(problem, Event | Expectation)
         self.method, self.problem = method, problem
         self.inputs: Inputs = problem.inputs
-        self.seed, self.device = check.count("seed", seed, 0), check.device(device)
+        self.seed = secrets.randbits(32) if seed is None else check.count("seed", seed, 0)
+        self.device = check.device(device)
         self.warnings: list[str] = []
         self._started = time.perf_counter()
         self._functions: dict[Problem, Function] = {}
+        self._fingerprints = Fingerprints(_Identity.of(problem), {})
 
     @property
     def calls(self) -> int:
@@ -91,11 +120,13 @@ class Context:
 
     def finish(self, result: Estimate, **settings: Any) -> Estimate:
         """Complete and announce the result."""
+        method = f"static.{self.method}"
         result = replace(
             result,
-            method=f"static.{self.method}",
+            method=method,
             quantity=self.quantity,
             steps=self.calls,
+            provenance=self._fingerprints.provenance() | {"sources": [[method, self.seed]]},
             seconds=time.perf_counter() - self._started,
             settings={**settings, "seed": self.seed, "device": str(self.device)},
             arrays={

@@ -29,7 +29,7 @@ def cross_entropy(
     samples: int | None = None,
     rel_error: float | None = None,
     fit_samples: int | None = None,
-    components: int = 8,
+    components: int = 24,
     max_levels: int = 100,
     design: str = "random",
     runs: int | None = None,
@@ -46,7 +46,7 @@ def cross_entropy(
 
     Args:
         problem: An `Event` or an `Expectation`.
-        fit_samples: Points in each round of fitting: 2,000, or 200 for each input if that is more.
+        fit_samples: Points in each round of fitting: 2,000, or 400 for each input if that is more.
         components: The most clusters, and so separate failure regions, that a round may fit.
         max_levels: The most rounds.
         samples, rel_error, design, runs, scout: For the estimate, as in `importance_sampling`.
@@ -56,7 +56,7 @@ def cross_entropy(
     """
     context = Context("cross_entropy", problem, seed, device)
     budget = Budget.checked(design, samples, runs, rel_error)
-    default = min(max(2000, 200 * context.inputs.dim), 2**23 // context.inputs.dim)
+    default = min(max(2000, 400 * context.inputs.dim), 2**23 // context.inputs.dim)
     size = check.count("fit_samples", default if fit_samples is None else fit_samples, 100)
     components = check.count("components", components)
     max_levels = check.count("max_levels", max_levels)

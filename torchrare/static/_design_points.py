@@ -1,7 +1,7 @@
 """The search for design points: the failures nearest to the origin of normal space."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -51,7 +51,7 @@ class Surface:
         return -self._whole(margins)[:, None] if self.flipped else margins
 
     def contains(self, u: np.ndarray) -> np.ndarray:
-        return (self.values(u) >= 0).all(1)
+        return self.values(u).min(1) >= 0
 
     def jacobian(self, u: np.ndarray) -> np.ndarray:
         """∂c/∂u at one point, (k, d)."""
@@ -184,7 +184,7 @@ def _same(a: Point, b: Point) -> bool:
 
 
 def _better(a: Point, b: Point) -> bool:
-    return a.beta < b.beta + (1e-3 if a.converged > b.converged else -1e-7)
+    return a.beta < b.beta + (1e-3 if a.converged and not b.converged else -1e-7)
 
 
 def _explained(scouts: np.ndarray, points: list[Point]) -> np.ndarray:
@@ -212,8 +212,14 @@ def _descend(surface: Surface, start: np.ndarray, rng: np.random.Generator) -> P
     if point is None or (len(start) == 1 and point.converged):
         return point
     nudge = rng.standard_normal(len(start))
-    again = _minimise(surface, point.u + 0.3 * nudge / np.linalg.norm(nudge))
-    return again if again is not None and _better(again, point) else point
+    nudge /= np.linalg.norm(nudge)
+    again = _minimise(surface, point.u + 0.3 * nudge)
+    point = again if again is not None and _better(again, point) else point
+    if point.converged and len(point.active) == 1:
+        # On a kink, the mean of two gradients can pass for a normal. One step aside, it cannot.
+        aside = surface.jacobian(point.u + 10 * _STEP * nudge)[point.active[0]]
+        return replace(point, converged=aside @ point.direction > 0.98 * np.linalg.norm(aside))
+    return point
 
 
 def _minimise(surface: Surface, start: np.ndarray) -> Point | None:

@@ -11,12 +11,14 @@ from scipy.stats import qmc
 from .. import _checks as check
 from ..estimates import Estimate
 from ..progress import Progress, reporting
-from ._context import Context
+from ._context import Context, normals
 from ._design_points import STARTS, DesignPoints, Point, find_design_points
 from ._marginals import to_device, to_host
+from ._mixture import Mixture, around
 from ._problems import Event
 
 _CURVATURE_STEP = 1e-2
+_CHECKS = 256
 
 
 def form(
@@ -36,7 +38,8 @@ def form(
     Args:
         event: The event.
         starts: The most searches. The first starts at the origin, and the others at random
-            failures that the points found so far do not explain. 1 saves a few hundred calls.
+            failures that the points found so far do not explain. 1 saves a few hundred calls,
+            and also skips a check of the value on 256 points.
 
     Returns:
         An estimate with "beta" in `diagnostics`. Its `arrays` hold the "design_point" in x and its
@@ -74,6 +77,7 @@ def _approximate(context: Context, event: Event, starts: int, progress: Progress
         "normal_design_points": np.array([point.u for point in points]),
         "betas": sign * betas,
     }
+    first_order = math.exp(np.logaddexp.reduce(logs))
     if context.method == "sorm":
         curvatures = [_curvatures(point) for point in points]
         logs += [_log_breitung(context, *pair) for pair in zip(betas, curvatures, strict=True)]
@@ -88,6 +92,8 @@ def _approximate(context: Context, event: Event, starts: int, progress: Progress
     tensors["design_points"] = inputs.from_normal(tensors["normal_design_points"])
     tensors["design_point"] = tensors["design_points"][0].clone()
     context.warnings += _doubts(context, found)
+    if starts > 1 and not found.origin_inside:
+        context.warnings += _spot_check(context, event, points, mass / first_order)
     result = Estimate(
         method="",
         value=1 - mass if found.origin_inside else mass,
@@ -104,14 +110,14 @@ def _log_shares(points: list[Point], rng: np.random.Generator) -> np.ndarray:
     if len(points) == 1:
         return np.zeros(1)
     # Coordinates in the span of the normals, which has few dimensions.
-    normals = np.linalg.qr(np.array([point.direction for point in points]).T, mode="r").T
+    directions = np.linalg.qr(np.array([point.direction for point in points]).T).R.T
     betas = np.array([point.beta for point in points])
-    cube = qmc.Sobol(normals.shape[1] + 1, rng=rng).random(2**14) + 2.0**-31
+    cube = qmc.Sobol(directions.shape[1] + 1, rng=rng).random(2**14) + 2.0**-31
     noise, shares = special.ndtri(cube[:, 1:]), []
-    for normal, beta in zip(normals, betas, strict=True):
+    for normal, beta in zip(directions, betas, strict=True):
         depth = -special.ndtri_exp(np.log(cube[:, 0]) + special.log_ndtr(-beta))
         u = noise + np.outer(depth - noise @ normal, normal)
-        shares.append(np.mean(1 / (u @ normals.T >= betas).sum(1).clip(min=1)))
+        shares.append(np.mean(1 / (u @ directions.T >= betas).sum(1).clip(min=1)))
     return np.log(shares)
 
 
@@ -140,22 +146,51 @@ def _log_breitung(context: Context, beta: float, curvatures: np.ndarray) -> floa
     return -float(np.log(factors[factors >= 0.1]).sum()) / 2
 
 
+def _spot_check(
+    context: Context, event: Event, points: list[Point], correction: float
+) -> list[str]:
+    """Weigh the event against the half-spaces on a few points: enough to see a gross error."""
+    centres, betas = np.array([p.u for p in points]), np.array([p.beta for p in points])
+    mixture = Mixture.of(around(centres, special.log_ndtr(-betas)), context.device)
+    u = mixture.draw(normals(_CHECKS, context.inputs.dim + 1, context.generator("check")))
+    failed = to_host(context.integrand(event, allow_nan=True)(context.inputs.from_normal(u)) == 1)
+    beyond = (to_host(u) @ np.array([p.direction for p in points]).T >= betas).any(1)
+    log_weight = to_host(mixture.log_weight(u))
+    logs = [np.logaddexp.reduce(log_weight[inside]) for inside in (failed, beyond)]
+    excess = logs[0] - logs[1] - math.log(correction)
+    if abs(excess) < math.log(3):
+        return []
+    return [
+        f"A check on {_CHECKS} points suggests that the approximation is over 3 times too "
+        f"{'small' if excess > 0 else 'large'}: the event does not have its shape. Use "
+        "cross_entropy or subset."
+    ]
+
+
 def _doubts(context: Context, found: DesignPoints) -> list[str]:
     points, remedy = found.points, "Check the value with cross_entropy or subset."
-    doubts = {
-        "The origin (every input at its median) is inside the event, so β is negative and the "
-        "approximation is of the safe set. In many dimensions it can be far off.": found.origin_inside,
-        f"There are {len(points)} design points, and the value is for the union of their regions. "
-        f"The nearest alone gives {special.ndtr(-points[0].beta):.3g}, and others may remain "
-        "unfound.": len(points) > 1,
-        "The design-point search did not converge: it reached the threshold, but not a point whose "
-        "normal passes through the origin. f may have a kink or noise there.": not all(
-            point.converged for point in points
-        ),
-        "A design point is a corner of an intersection, which a half-space overestimates.": any(
-            len(point.active) > 1 for point in points
-        ),
-        "Discrete inputs were interpolated between their values for the search, so the "
-        "approximation is rough.": any(context.inputs._discrete),
-    }
-    return [f"{text} {remedy}" for text, applies in doubts.items() if applies]
+    texts = []
+    if found.origin_inside:
+        texts.append(
+            "The origin (every input at its median) is inside the event, so β is negative and the "
+            "approximation is of the safe set. In many dimensions it can be far off."
+        )
+    if len(points) > 1:
+        texts.append(
+            f"There are {len(points)} design points, and the value allows for them all. The "
+            f"half-space at the nearest holds {special.ndtr(-points[0].beta):.3g}, and others may "
+            "remain unfound."
+        )
+    if not all(point.converged for point in points):
+        texts.append(
+            "The design-point search did not converge: it reached the threshold, but no smooth "
+            "point whose normal passes through the origin. f may have a kink or noise there."
+        )
+    if any(len(point.active) > 1 for point in points):
+        texts.append("A design point is a corner of an intersection, which FORM overestimates.")
+    if any(context.inputs._discrete):
+        texts.append(
+            "Discrete inputs were interpolated between their values for the search, so the "
+            "approximation is rough."
+        )
+    return [f"{text} {remedy}" for text in texts]

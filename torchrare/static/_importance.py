@@ -94,7 +94,7 @@ def _proposal(context: Context, given: Any, log_target: Any, report: Report) -> 
         mixture = _around(context, points, given.diagnostics["beta"] <= 0)
     else:
         raise TorchrareError(
-            f"A result of {given.method} holds no proposal. Give one of form, sorm or cross_entropy."
+            f"A result of {given.method} holds no proposal. Use form, sorm or cross_entropy."
         )
     _same_size(inputs, mixture.means.shape[1])
     return NormalProposal(inputs, mixture)

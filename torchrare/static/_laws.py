@@ -72,8 +72,8 @@ def split(law: Any) -> list[Any]:
     if isinstance(law, td.Independent):
         return split(law.base_dist)
     if type(law) is td.Categorical:
-        rows = to_host(law.probs.double()).reshape(-1, law.probs.shape[-1])
-        return [stats.rv_discrete(values=(np.arange(len(p)), p / p.sum()))() for p in rows]
+        tables = to_host(law.probs.double()).reshape(-1, law.probs.shape[-1])
+        return [stats.rv_discrete(values=(np.arange(len(p)), p / p.sum()))() for p in tables]
     if isinstance(law, td.Distribution) and type(law).__name__ in _TWINS:
         names, twin = _TWINS[type(law).__name__]
         columns = torch.broadcast_tensors(*(getattr(law, name) for name in names.split()))
@@ -150,7 +150,9 @@ def _from_scipy(frozen: Any) -> Marginal:
     law = Law(frozen.cdf, frozen.sf, log_prob, frozen.ppf, frozen.isf, low, high)
     loc, scale = float(named.pop("loc", 0)), float(named.pop("scale", 1))
     if discrete:
-        return Discrete(law, frozen.dist.xk + loc if hasattr(frozen.dist, "xk") else None)
+        atoms = frozen.dist.xk + loc if hasattr(frozen.dist, "xk") else None
+        summed = type(frozen.dist)._cdf is stats.rv_discrete._cdf
+        return Discrete(law, atoms, summed)
     family = _family(frozen)
     if family == "norm":
         return Gaussian(law, loc, scale)

@@ -217,17 +217,25 @@ class Tabulated(Marginal):
 
 
 class Discrete(Marginal):
-    """A law on `atoms`, or on a lattice of unit step if none are given."""
+    """A law on `atoms`, or on a lattice of unit step if none are given.
 
-    def __init__(self, law: Law, atoms: np.ndarray | None = None) -> None:
+    A table holds up to two million atoms, and the law's own quantile function serves beyond it.
+    If `summed`, that function adds up the masses one by one, so a power tail is continued instead.
+    """
+
+    def __init__(self, law: Law, atoms: np.ndarray | None = None, summed: bool = False) -> None:
         super().__init__(law)
+        left = right = self._tail_power = 0.0
         with _quietly():
+            cut = atoms is None
             atoms = self._lattice() if atoms is None else np.asarray(atoms, dtype=np.float64)
+            cut &= len(atoms) > _MOST_ATOMS
             mass = np.exp(law.log_prob(atoms))
-            # Only a law too wide for the table leaves mass outside it.
-            cut = len(atoms) > _MOST_ATOMS / 2
-            left = float(law.cdf(atoms[:1] - 1)[0]) if cut else 0.0
-            right = float(law.sf(atoms[-1:])[0]) if cut else 0.0
+            if cut and summed and law.high == math.inf and atoms[0] == law.low and mass[-1] > 0:
+                self._tail_power = math.log(mass[-2] / mass[-1]) / math.log1p(1 / atoms[-2]) - 1
+                right = mass[-1] * atoms[-1] / self._tail_power
+            elif cut:
+                left, right = float(law.cdf(atoms[:1] - 1)[0]), float(law.sf(atoms[-1:])[0])
         self.atoms, self.mass = atoms[mass > 0], mass[mass > 0]
         below = left + np.append(0, self.mass.cumsum())
         above = right + np.append(self.mass[::-1].cumsum()[::-1], 0)
@@ -250,11 +258,16 @@ class Discrete(Marginal):
         index = torch.bucketize(z.contiguous(), to_device(self._edges[1:-1], z.device))
         x = to_device(self.atoms, z.device)[index]
         if not self._whole and (beyond := (z < self._edges[0]) | (z > self._edges[-1])).any():
-            assert self.law.ppf is not None
-            with _quietly():
-                mass = special.ndtr(to_host(z[beyond])).clip(1e-300, 1 - 1e-15)
-                x[beyond] = to_device(self.law.ppf(mass), z.device)
+            x[beyond] = to_device(self._beyond_table(to_host(z[beyond])), z.device)
         return x
+
+    def _beyond_table(self, z: np.ndarray) -> np.ndarray:
+        assert self.law.ppf is not None
+        with _quietly():
+            if not self._tail_power:
+                return self.law.ppf(special.ndtr(z).clip(1e-300, 1 - 1e-15))
+            rarity = special.log_ndtr(-self._edges[-1]) - special.log_ndtr(-z)
+            return np.ceil(self.atoms[-1] * np.exp((rarity / self._tail_power).clip(max=600)))
 
     def relaxed(self, z: Tensor) -> Tensor:
         return to_device(np.interp(to_host(z), self._middles, self.atoms), z.device)

@@ -95,14 +95,23 @@ def around(points: np.ndarray, log_masses: np.ndarray) -> list[Component]:
 def fit(
     u: np.ndarray, log_weights: np.ndarray, most: int, rng: np.random.Generator
 ) -> list[Component]:
-    """Fit weighted points: k-means, then two Gaussians for each cluster.
+    """Fit weighted points at up to three resolutions, which share the samples equally.
+
+    Many clusters follow many regions, but leave gaps that few do not. The blend has at most three
+    times the second moment of the best, and there is nothing to choose.
+    """
+    finest = int(np.clip(len(u) // (20 + u.shape[1]), 1, most))
+    counts = sorted({1, math.isqrt(finest), finest})
+    return defended([c for k in counts for c in _cover(u, log_weights, _k_means(u, k, rng))])
+
+
+def _cover(u: np.ndarray, log_weights: np.ndarray, labels: np.ndarray) -> list[Component]:
+    """Two Gaussians for each cluster.
 
     One follows the cluster's shape. The other is nowhere narrower than the normal law, which keeps
     the variance finite and lets the next level be reached. Every cluster keeps a share, however
     light, since a region that is negligible at this level may dominate at the last.
     """
-    clusters = int(np.clip(len(u) // (10 + 4 * u.shape[1]), 1, most))
-    labels = _k_means(u, clusters, rng)
     groups = [labels == label for label in np.unique(labels)]
     masses = special.softmax([np.logaddexp.reduce(log_weights[group]) for group in groups])
     components = []
@@ -112,7 +121,7 @@ def fit(
         wide = spreads > max(bulk, 1)
         components.append(Component(share, mean, bulk, axes, spreads))
         components.append(Component(share, mean, max(bulk, 1), axes[wide], spreads[wide]))
-    return defended(components)
+    return components
 
 
 def _clipped(log_weights: np.ndarray) -> np.ndarray:
@@ -145,6 +154,8 @@ def _shape(u: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float, np.nd
 
 def _k_means(u: np.ndarray, clusters: int, rng: np.random.Generator) -> np.ndarray:
     """Labels from k-means++ and a few of Lloyd's steps. Empty clusters are dropped."""
+    if clusters == 1:
+        return np.zeros(len(u), dtype=np.int64)
     centres = u[[rng.integers(len(u))]]
     nearest = np.square(u - centres[0]).sum(1)
     while len(centres) < clusters and nearest.sum() > 0:

@@ -82,8 +82,8 @@ def monte_carlo(
             result = replace(result, std_error=math.nan)
         what = "fell in the event" if isinstance(problem, Event) else "gave f a value other than 0"
         context.warnings.append(
-            f"None of {size:,} samples {what}: its probability is 0, or below about {3 / size:.1g}. "
-            "Use subset or cross_entropy."
+            f"None of {size:,} samples {what}: its probability is 0, or below about "
+            f"{3 / size:.1g}. Use subset or cross_entropy."
         )
     context.warnings += missed_target(result, budget.rel_error, "samples")
     given = None if controls.given is None else controls.given.tolist()

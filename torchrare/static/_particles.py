@@ -108,9 +108,7 @@ def explore(
         seeds, seed_score = u[rows[:, None], picked], score[rows[:, None], picked]
 
         if plan is None:
-            # Only a clearly narrow coordinate gets a shorter step: noise in the rest would bias.
-            narrow = (seeds.std(1) / 0.7).clamp(1e-12, 1)
-            spread = torch.where(count[:, None] >= 10, narrow, spread)
+            spread = torch.where(count[:, None] >= 10, _narrowness(seeds), spread)
         else:
             scale, spread = torch.ones_like(scale), plan.steps[index].expand(len(rows), -1)
         u, score, scale, acceptance = _grow(
@@ -132,6 +130,15 @@ def _next_level(score: Tensor, keep: int) -> Tensor:
     above, tied = (score > level[:, None]).sum(1), (score == level[:, None]).sum(1)
     spare = (2 * above < keep) & (above + tied < score.shape[1])
     return torch.where(spare, torch.nextafter(level, torch.full_like(level, -math.inf)), level)
+
+
+def _narrowness(seeds: Tensor) -> Tensor:
+    """The relative step of each coordinate, (runs, d), below 1 only where the seeds are narrow.
+
+    Following the sampling noise of their spread would add a bias that grows with d.
+    """
+    spread = (seeds - seeds.mean(1, keepdim=True)).square_().mean(1).sqrt()
+    return (spread / min(0.7, max(0.2, 1 - 3 / math.sqrt(seeds.shape[1])))).clamp(1e-12, 1)
 
 
 def _stalled(run: Run, target: float) -> bool:
@@ -179,9 +186,10 @@ def _grow(
         proposal.addcmul_(u, (1 - step.square()).sqrt())
         proposed = score_of(proposal)
         accept = proposed > level[:, None]
-        u = torch.where(accept[..., None], proposal, u)
+        taken = accept.double()
+        u = torch.lerp(u, proposal, taken[..., None])  # Exact at 0 and 1, and faster than `where`.
         score = torch.where(accept, proposed, score)
-        rate = accept.double().mean(1)
+        rate = taken.mean(1)
         accepted += rate
         if tune:
             scale = (scale * (2 * (rate - _ACCEPTANCE) / math.sqrt(move)).exp()).minimum(widest)

@@ -85,7 +85,7 @@ def hermite(order: int) -> Rule:
 
 
 def _rules(inputs: Inputs, order: int) -> list[list[Rule]]:
-    """For each input, its rules of 1 to `order` nodes: in x, or in u if the inputs are correlated."""
+    """Each input's rules of 1 to `order` nodes: in x, or in u if the inputs are correlated."""
     normal = [hermite(n) for n in range(1, order + 1)]
     if inputs.correlation is not None:
         return [normal] * inputs.dim
@@ -114,7 +114,8 @@ def _gauss(points: np.ndarray, masses: np.ndarray, order: int) -> list[Rule]:
     mean = masses @ points
     centred = points - mean
     scale = math.sqrt(masses @ centred**2)
-    basis, diagonal, off_diagonal = np.sqrt(masses / masses.sum())[None], [], []
+    basis, diagonal = np.sqrt(masses / masses.sum())[None], []
+    off_diagonal: list[Any] = []
     rules: list[Rule] = []
     while len(rules) < order:
         vector = centred * basis[-1]

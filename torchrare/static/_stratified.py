@@ -27,7 +27,7 @@ _STAGES = {
     "optimal": [(0.1, 0.0), (0.9, 1.0)],
     "adaptive": [(0.05, 0.01), (0.15, 0.15), (0.3, 0.315), (0.5, 0.525)],
 }
-_PROPORTIONAL_SHARE = 0.1  # Kept, in case a stratum only looks constant.
+_EXPLORING_SHARE = 0.1  # Spread over all the strata, in case one only looks constant.
 
 
 def stratified(
@@ -77,9 +77,14 @@ def stratified(
     value, parts, dofs = 0.0, [], []
     with reporting(progress) as report:
         for stage, (share, weight) in enumerate(stages):
-            wanted = p if known is None else p * known
+            if len(stages) == 1:
+                wanted = p if known is None else p * known
+            else:
+                wanted = (
+                    p + 1 / grid.count
+                ) / 2  # An unlikely stratum needs samples to show its σ.
             if stage and (learnt := p * seen.deviations).any():
-                wanted = _PROPORTIONAL_SHARE * p + (1 - _PROPORTIONAL_SHARE) * learnt / learnt.sum()
+                wanted = _EXPLORING_SHARE * wanted + (1 - _EXPLORING_SHARE) * learnt / learnt.sum()
             size = samples - int(seen.sizes.sum()) if stage == len(stages) - 1 else share * samples
             sizes = _allocate(round(size), wanted)
             tally = grid.sample(sizes, stage, seen, extremes, report)
@@ -223,7 +228,7 @@ def _known(deviations: Any, allocation: str, count: int) -> np.ndarray:
     known = to_host(check.numbers_tensor("deviations", deviations).double()).ravel()
     if allocation != "optimal" or len(known) != count or known.min() < 0 or not known.any():
         raise TorchrareError(
-            f"deviations goes with allocation='optimal', and holds a standard deviation for each of "
-            f"the {count} strata, not all 0."
+            f"deviations goes with allocation='optimal', and holds a standard deviation for each "
+            f"of the {count} strata, not all 0."
         )
     return known

@@ -23,6 +23,7 @@ from ._problems import Event, cuts_of
 
 _BATCH_NUMBERS = 2**21
 _KEPT_SAMPLES = 10_000
+_BIAS_PER_LEVEL = 0.25  # Times 1 / chains: the most that scripts/validate_static.py finds.
 _RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 16, 10_000
 
 
@@ -62,8 +63,8 @@ def subset(
 
     Returns:
         An estimate whose `arrays` hold "samples", up to 10,000 equally weighted (and correlated)
-        points of X given the event, and for a simple event the curve "levels" (values of f) and
-        "log_probabilities" (of reaching each).
+        points of X given the event, and for a simple event the curve "levels" (values of f),
+        "log_probabilities" (of reaching each) and "log_probability_errors".
     """
     context = Context("subset", event, seed, device, Event)
     if not 0 < check.real("survival", survival) <= 0.5:
@@ -94,7 +95,7 @@ def subset(
     arrays = {"samples": _conditioned(context, flat)}
     limit = Limit(context, cuts_of(event))
     if limit.simple:
-        arrays |= _curve(flat, limit, result.log_value)
+        arrays |= _curve(flat, limit)
     diagnostics = {"levels": sum(len(run.levels) + 1 for run in flat) / len(flat)}
     diagnostics["failed_runs"] = float(sum(run.ending != "reached" for run in flat))
     if rates := [rate for run in flat for rate in run.acceptances]:
@@ -175,19 +176,19 @@ def _conditioned(context: Context, runs: list[Run]) -> Tensor:
     return context.inputs.from_normal(torch.cat([hits for _, hits in found])[order])
 
 
-def _curve(runs: list[Run], limit: Limit, log_value: float) -> dict[str, Tensor]:
-    """The mean of the runs' curves, interpolated at the levels of the longest."""
+def _curve(runs: list[Run], limit: Limit) -> dict[str, Tensor]:
+    """The mean of the runs' curves, interpolated at the levels of the longest, and its error."""
     curves = [np.array(run.curve) for run in runs]
     levels = np.unique(max(curves, key=len)[1:, 0])
-    levels = levels[np.isfinite(levels)]
-    logs = np.array([np.interp(levels, *curve.T, right=-math.inf) for curve in curves])
-    mean = np.logaddexp.reduce(logs, 0) - math.log(len(runs))
-    mean[levels == limit.target] = log_value
-    cpu = torch.device("cpu")
-    return {
-        "levels": to_device(limit.sign * levels, cpu),
-        "log_probabilities": to_device(mean, cpu),
+    levels, cpu = levels[np.isfinite(levels)], torch.device("cpu")
+    logs = np.array([np.interp(levels, c[:, 0], c[:, 1], right=-math.inf) for c in curves])
+    points = [from_log_runs(to_device(column, cpu), method="") for column in logs.T]
+    table = {
+        "levels": limit.sign * levels,
+        "log_probabilities": np.array([point.log_value for point in points]),
+        "log_probability_errors": np.array([point.rel_error for point in points]),
     }
+    return {name: to_device(column, cpu) for name, column in table.items()}
 
 
 def _failures(runs: list[Run], limit: Limit, sizes: Sizes) -> list[str]:
@@ -226,7 +227,7 @@ def _doubts(
                 f"The runs differ by {spread:.1f} times their mean, so a few carry the estimate "
                 "and the error bar is unreliable. Raise samples, or moves."
             )
-        bias = _BIAS * (diagnostics["levels"] - 1) / sizes.chains
+        bias = _BIAS_PER_LEVEL * (diagnostics["levels"] - 1) / sizes.chains
         if not unbiased and bias > result.rel_error:
             texts.append(
                 f"The bias of adaptive levels, of order {bias:.1%} here, may exceed the error bar. "
@@ -238,6 +239,3 @@ def _doubts(
             "barely mix. Raise moves, and check that f is deterministic."
         )
     return texts
-
-
-_BIAS = 0.5

@@ -106,6 +106,6 @@ def _mean_and_variance(marginal: Marginal, column: int) -> tuple[float, float]:
     finite_sum = isinstance(marginal, Discrete) and marginal._whole
     if not finite_sum and not terms[0] + terms[-1] <= 1e-9 * terms.sum() < math.inf:
         raise TorchrareError(
-            f"Input {column} has no finite variance, which a Taylor expansion needs. Use monte_carlo."
+            f"Input {column} has no finite variance, which Taylor moments need. Use monte_carlo."
         )
     return mean, float(terms.sum())

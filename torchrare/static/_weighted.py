@@ -203,10 +203,11 @@ def _missed_regions(
     if int(unseen.sum()) < 3 or missed <= max(2 * error, 0.005 * abs(result.value)):
         return []
     nearest = u[unseen][u[unseen].square().sum(1).argmin()]
+    where = describe(context.inputs.from_normal(nearest[None])[0])
     return [
-        f"The proposal misses a region, near x = {describe(context.inputs.from_normal(nearest[None])[0])}, "
-        f"that holds about {missed:.2g} beside the estimate of {result.value:.2g}, so the error bar "
-        "is too small. Add that region to the proposal, or use subset."
+        f"The proposal misses a region, near x = {where}, that holds about {missed:.2g} beside the "
+        f"estimate of {result.value:.2g}, so the error bar is too small. Add that region to the "
+        "proposal, or use subset."
     ]
 
 
