@@ -74,11 +74,14 @@ class Job:
 
     def run(self, simulation: Simulation, runs: int) -> Table:
         """The outcome of `runs` runs, which are shared among the ranks and go in waves."""
-        self.warnings += simulation.engine.warnings
+        engine, label = simulation.engine, self.method
+        self.warnings += engine.warnings
+        if engine.warnings and engine.name == "tensor":  # The warning comes only with the result.
+            label += " (tensor back end)"
         waves = Waves(simulation, runs, self._ledger, self._scope.next_key("runs"))
         # A method that the user's own functions call is no stage: only one rank gets there.
         with _inside(None), single_rank():
-            return waves.complete(lambda fraction: self.report(self.method, fraction))
+            return waves.complete(lambda fraction: self.report(label, fraction))
 
     def each(self, runs: int, function: Callable[[int], Value]) -> list[Value]:
         """`function(i)` for each run, shared among the ranks. Values are as for `remember`."""
