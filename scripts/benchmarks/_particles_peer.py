@@ -1,6 +1,6 @@
 """The Gaussian walk with the `particles` package. It runs in that package's own environment.
 
-Usage: python _particles_peer.py REPLICAS RUNS STEPS ABOVE SCHEME. Prints one JSON object.
+Usage: python _particles_peer.py REPLICAS RUNS STEPS REPEATS ABOVE SCHEME. Prints JSON.
 """
 
 import json
@@ -40,12 +40,15 @@ def estimate(replicas: int, steps: int, above: float, scheme: str) -> float:
 
 
 def main() -> None:
-    replicas, runs, steps = map(int, sys.argv[1:4])
-    above, scheme = float(sys.argv[4]), sys.argv[5]
+    replicas, runs, steps, repeats = map(int, sys.argv[1:5])
+    above, scheme = float(sys.argv[5]), sys.argv[6]
     estimate(replicas, steps, above, scheme)  # Its resampling is compiled on first use.
-    began = time.perf_counter()
-    values = [estimate(replicas, steps, above, scheme) for _ in range(runs)]
-    print(json.dumps({"seconds": time.perf_counter() - began, "value": float(np.mean(values))}))
+    results = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        value = sum(estimate(replicas, steps, above, scheme) for _ in range(runs)) / runs
+        results.append({"seconds": time.perf_counter() - began, "value": value})
+    print(json.dumps(results))
 
 
 if __name__ == "__main__":

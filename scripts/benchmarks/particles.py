@@ -43,8 +43,8 @@ def run() -> list[Row]:
 
 def _speed(peer: str, scheme: str) -> Row:
     script = Path(__file__).with_name("_particles_peer.py")
-    command = [peer, str(script), *map(str, (REPLICAS, RUNS, STEPS, ABOVE, scheme))]
-    theirs = [json.loads(subprocess.check_output(command)) for _ in range(REPEATS)]
+    command = [peer, str(script), *map(str, (REPLICAS, RUNS, STEPS, REPEATS, ABOVE, scheme))]
+    theirs = json.loads(subprocess.check_output(command))
     ours = [_walk(REPLICAS, RUNS, scheme) for _ in range(REPEATS)]
     for value in (theirs[0]["value"], ours[0].value):
         if abs(value / TRUTH - 1) > 0.03:

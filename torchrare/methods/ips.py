@@ -111,7 +111,7 @@ def ips(
             size = min(max(2 * replicas, _SMALLEST_PILOT), _LARGEST_PILOT)
             pilot_seed = job.seed_for("pilot")
             pilot = Particles(engine, problem, potential, selection, None, size, pilot_seed)
-            tuned = job.remember("pilot", lambda: tune(pilot, job.report))
+            tuned = job.remember("pilot", lambda: tune(pilot, job))
             selection = replace(selection, twist=tuned.twist(engine.device))
 
         watched = reactive if observables or keep_paths else None

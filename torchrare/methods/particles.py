@@ -97,7 +97,7 @@ class Particles:
                 self.mutate(state, due[0] if due else end)
                 if due:
                     self.select(state)
-        if state.step == last:  # This selects nothing, but checks the last weights.
+        if state.step == last and self.potential.is_given:  # Only to check the last weights.
             self.engine.select(state, self.selection.scheme, 0.0)
         raise_fault(state)
         if time.perf_counter() - began < _SLICE_SECONDS / 2 and not self.problem.dynamics.black_box:

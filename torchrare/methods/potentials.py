@@ -50,6 +50,7 @@ class Potential:
         device: Any,
     ) -> None:
         self._problem, self._function, self._statistic = problem, log_potential, statistic
+        self.is_given = log_potential is not None
         self._arguments = _count_arguments(log_potential, statistic)
         self._updates_from_both = bool(statistic and check.required_arguments(statistic.update) > 2)
         self._shape: tuple[int, ...] = (0,)  # Of one particle's statistic.
@@ -59,7 +60,7 @@ class Potential:
 
     def process(self) -> Process:
         """The process whose steps keep the tallies."""
-        move = None if self._function is None else self._move
+        move = self._move if self.is_given else None
         return Process(self._problem.dynamics, move=move, tallies=self._tallies, max_steps=NEVER)
 
     def begin(self, tally: Tensor, starts: Tensor) -> None:
@@ -133,7 +134,7 @@ class Potential:
             rows = slice(len(x))
             return self._evaluate(previous[rows], x, index[rows], before[rows], after[rows])
 
-        if self._function is not None:
+        if self.is_given:
             with blaming("log_potential", x):
                 warnings += _independence("log_potential", potential, x)
         return warnings

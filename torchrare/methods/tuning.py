@@ -14,15 +14,18 @@ The pilot reaches a through a ladder of easier thresholds, as the cross-entropy 
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
 from scipy import special
 from torch import Tensor
 
+from ..engine import memory
 from ..engine.noise import derive_seed
+from ..jobs import Job
 from .particles import Particles, Selection, checked_scores, raise_fault
 
 _UNSELECTED = 0.1  # The share f.
@@ -108,36 +111,38 @@ def selection_steps(steps: int, every: int) -> list[int]:
     return [int(p) * every for p in np.unique(np.append(spread, closing).round()) if p > 0]
 
 
-def tune(pilot: Particles, report: Callable[[str, float], None]) -> TunedPotential:
+def tune(pilot: Particles, job: Job) -> TunedPotential:
     """Tune the potential at `pilot.selection.steps`, by one run of `pilot` in each round."""
+    remedy = "Use fewer replicas, or give a log_potential."
+    memory.require(pilot.bytes_per_run, pilot.engine.device, "The pilot", remedy)
     chances, above = pilot.selection.steps, pilot.problem.above
     tilts = [_Tilt() for _ in chances]
     potential: TunedPotential | None = None
     best, log_reached, stalls, arrivals = -math.inf, math.inf, 0, 0
     for round_ in range(_MOST_ROUNDS):
-        report("ips: tuning the potential", round_ / (round_ + 4))
+        job.report("ips: tuning the potential", round_ / (round_ + 4))
         twist = None if potential is None else potential.twist(pilot.engine.device)
         selection = Selection(chances, "systematic", 0.8, twist)
         seed = derive_seed(pilot.seed, round_)
-        history = _History(replace(pilot, selection=selection, seed=seed))
+        run = partial(_history, replace(pilot, selection=selection, seed=seed))
+        scores, log_weights, parents = (column.numpy() for column in job.remember("round", run))
         # Where the last step decides, selection cannot lift many particles: ask fewer of it.
-        level = min(above, history.next_level(_ELITE / 2.5**stalls, best))
-        elite = np.flatnonzero(history.final >= level)
-        log_tail = special.logsumexp(history.final_log_weights[elite])
-        shares = np.exp(history.final_log_weights[elite] - log_tail)
+        level = min(above, _next_level(scores[-1], _ELITE / 2.5**stalls, best))
+        elite = np.flatnonzero(scores[-1] >= level)
+        log_tail = special.logsumexp(log_weights[-1, elite])
+        shares = np.exp(log_weights[-1, elite] - log_tail)
         arrivals += level >= above
         stalls += level < above and (level <= best or log_tail > log_reached - 1)
         best, log_reached = max(best, level), log_tail
         for at in reversed(range(len(chances))):
-            elite = history.parents[at][elite]
-            tilt, scores, log_weights = tilts[at], history.scores[at], history.log_weights[at]
-            if round_ == 0 and np.mean(scores[elite] - np.median(scores) < 0) > 0.6:
+            tilt, elite = tilts[at], parents[at, elite]
+            if round_ == 0 and np.mean(scores[at, elite] < np.median(scores[at])) > 0.6:
                 tilt.sign = -1.0  # The chain oscillates: a low score now leads to a high one.
-            tilt.learn_law(scores, log_weights)
-            z = tilt.z(scores)
+            tilt.learn_law(scores[at], log_weights[at])
+            z = tilt.z(scores[at])
             # Rounds at the target are averaged, since few ancestors remain at early steps.
             tilt.strength += (max(0.0, shares @ z[elite]) - tilt.strength) / max(1, arrivals)
-            tilt.log_mean = special.logsumexp(log_weights + tilt.strength * z)
+            tilt.log_mean = special.logsumexp(log_weights[at] + tilt.strength * z)
         potential = TunedPotential(
             list(chances),
             signs=[tilt.sign for tilt in tilts],
@@ -152,33 +157,26 @@ def tune(pilot: Particles, report: Callable[[str, float], None]) -> TunedPotenti
     return potential
 
 
-class _History:
-    """One run: its weighted scores before each selection, and the parents that it then chose."""
-
-    def __init__(self, particles: Particles) -> None:
-        swarm, problem = particles.start(range(1)), particles.problem
-        replicas = swarm.replicas
-        rows = replicas.origin.clone()
-        scores, log_weights, parents = [], [], []
-        for step in (*particles.selection.steps, problem.steps):
-            particles.mutate(swarm, step)
-            raise_fault(swarm)
-            scores.append(checked_scores(problem, swarm).double())
-            log_weights.append(swarm.log_weights()[0])
-            if step < problem.steps:
-                replicas.origin = rows.clone()
-                particles.select(swarm)
-                parents.append(replicas.origin)
-        *self.scores, self.final = _to_numpy(scores).clip(-1e300, 1e300)
-        *self.log_weights, self.final_log_weights = _to_numpy(log_weights)
-        self.parents = _to_numpy(parents)
-
-    def next_level(self, share: float, reached: float) -> float:
-        """The score that `share` of the particles reach; or, if that is `reached`, the next one."""
-        level = float(np.quantile(self.final, 1 - share, method="lower"))
-        higher = self.final[self.final > level]
-        return float(higher.min()) if level == reached and len(higher) else level
+def _history(particles: Particles) -> list[Tensor]:
+    """One run's scores and log weights before each selection and at the end, and its parents."""
+    swarm, problem = particles.start(range(1)), particles.problem
+    replicas = swarm.replicas
+    rows = replicas.origin.clone()
+    scores, log_weights, parents = [], [], []
+    for step in (*particles.selection.steps, problem.steps):
+        particles.mutate(swarm, step)
+        raise_fault(swarm)
+        scores.append(checked_scores(problem, swarm).double().clamp(-1e300, 1e300))
+        log_weights.append(swarm.log_weights()[0])
+        if step < problem.steps:
+            replicas.origin = rows.clone()
+            particles.select(swarm)
+            parents.append(replicas.origin)
+    return [torch.stack(column).cpu() for column in (scores, log_weights, parents)]
 
 
-def _to_numpy(rows: Sequence[Tensor]) -> np.ndarray:
-    return torch.stack(list(rows)).cpu().numpy()
+def _next_level(scores: np.ndarray, share: float, reached: float) -> float:
+    """The score that `share` of the particles reach; or, if that is `reached`, the next one."""
+    level = float(np.quantile(scores, 1 - share, method="lower"))
+    higher = scores[scores > level]
+    return float(higher.min()) if level == reached and len(higher) else level
