@@ -8,6 +8,7 @@ code that mixes replicas is refused by its structure, whatever its values.
 import functools
 import inspect
 import itertools
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -122,6 +123,9 @@ class _FunctionGuard(TorchFunctionMode):
     ) -> Any:
         name = getattr(func, "__name__", "")
         if name in _ESCAPES and self._is_traced(args[0]):
+            caller = sys._getframe(1).f_globals.get("__name__")
+            if name == "__bool__" and caller == "torch.distributions.distribution":
+                return True  # A check of arguments, which older versions do not mark as one.
             raise Unfusable(_ESCAPES[name])
         is_list = bool(args) and isinstance(args[-1], list | tuple)
         if name in ("tensor", "as_tensor", "new_tensor") and is_list and self._is_traced(args[-1]):
