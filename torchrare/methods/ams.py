@@ -157,12 +157,17 @@ class AdaptiveSplitting:
     def summarise(self, table: Table) -> Estimate:
         """The probability, from the table of all runs."""
         result = summarise(table, "ams", self.engine.name, self.engine.process.dynamics.dt)
+        iterations = float(table["iterations"].double().mean())
         result = replace(
             result,
             arrays=result.arrays | _level_arrays(table) | {"iterations": table["iterations"]},
-            diagnostics={"iterations": float(table["iterations"].double().mean())},
+            diagnostics={"iterations": iterations},
         )
-        return with_warnings(assess_splitting(result, self.replicas, table), *start_warnings(table))
+        stages = max(1.0, iterations)
+        survival = math.exp(max(result.log_value / stages, -50))
+        ideal = stages * (1 / survival - 1)
+        result = assess_splitting(result, table, self.engine, self.replicas, ideal, survival)
+        return with_warnings(result, *start_warnings(table))
 
 
 def _level_arrays(table: Table, points: int = 200, most_runs: int = 512) -> dict[str, Tensor]:

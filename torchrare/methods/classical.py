@@ -207,7 +207,16 @@ class _Request:
             arrays=result.arrays | arrays,
             settings={"levels": levels} | ({} if factors is None else {"factors": factors}),
         )
-        return with_warnings(assess_splitting(result, self.replicas, table), *start_warnings(table))
+        # Stage i adds (1 - p_i) / (the expected number of paths that pass it).
+        arrivals = passed if factors is None else (reached + _log_copies(factors)).exp()
+        ideal = float(((1 - passed) / arrivals).sum())
+        result = assess_splitting(result, table, engine, self.replicas, ideal, survival=0.0)
+        return with_warnings(result, *start_warnings(table))
+
+
+def _log_copies(factors: list[float]) -> Tensor:
+    """How many times the paths have been multiplied before each stage."""
+    return torch.tensor([1.0, *factors], dtype=torch.float64, device="cpu").log().cumsum(0)
 
 
 def _levels(levels: Any) -> list[float] | None:

@@ -1,0 +1,61 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from chains import brownian, position
+
+import torchrare as tr
+from torchrare.estimates import from_runs
+
+THREE_HOLE_P = 4.35799e-8
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_poor_xi_covers_the_truth_or_warns(seed):
+    result = tr.ams(tr.systems.three_hole().problem, position, replicas=1000, runs=16, seed=seed)
+    low, high = result.interval()
+    assert low <= THREE_HOLE_P <= high or any("not be trusted" in text for text in result.warnings)
+    assert result.diagnostics["lineage_loss"] > 2
+
+
+def test_a_perfect_xi_in_two_dimensions_is_near_the_ideal_and_does_not_warn():
+    well = tr.Overdamped(
+        lambda x: x[:, 0] ** 4 - 2 * x[:, 0] ** 2 + x[:, 1] ** 2, beta=10, dt=0.002
+    )
+    problem = tr.Transition(well, [-0.9, 0], lambda x: x[:, 0] <= -1, lambda x: x[:, 0] >= 1)
+    result = tr.ams(problem, position, replicas=300)
+    found = result.diagnostics
+    assert not result.warnings
+    assert found["ideal_variance"] == -result.log_value
+    # A variance from 32 runs has a relative error of sqrt(2 / 31).
+    assert abs(found["normalised_variance"] / found["ideal_variance"] - 1) < 3 * math.sqrt(2 / 31)
+    assert 0.5 < found["lineage_loss"] < 1.5
+    assert found["extinct_runs"] == 0
+    assert found["ancestors"] > 10
+    assert 1 / 32 < found["largest_run_share"] < 2 / 32
+
+
+def test_few_runs_carrying_the_estimate_warn():
+    with pytest.warns(tr.TorchrareWarning, match="a few runs carry"):
+        tr.ams(brownian(24), position, replicas=30)
+
+
+def test_one_run_has_no_error_bar():
+    with pytest.warns(tr.TorchrareWarning, match="One run"):
+        result = tr.ams(brownian(), position, runs=1)
+    assert math.isnan(result.std_error)
+    assert "no error control" in result.summary()
+
+
+def test_intervals_allow_for_skew_and_few_runs():
+    samples = np.random.default_rng(0).lognormal(0, 1, (2000, 16))
+    truth, covered, student = math.exp(0.5), 0, 0
+    for sample in samples:
+        result = from_runs(torch.from_numpy(sample), method="test", quantity="expectation")
+        low, high = result.interval()
+        covered += low <= truth <= high
+        student += abs(result.value - truth) <= 2.131 * result.std_error
+    error = math.sqrt(0.05 * 0.95 / 2000)
+    assert abs(covered / 2000 - 0.95) < 4 * error
+    assert student / 2000 < 0.95 - 8 * error
