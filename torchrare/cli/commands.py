@@ -59,6 +59,8 @@ def run(options: Namespace, screen: Screen) -> None:
         finished = folder is not None and (folder / RESULT_FILE).exists()
         result = (check_time_step if options.check_dt else carry_out)(plan, folder, screen)
         limited.close()
+        if options.compile and result.backend == "fused":
+            screen.note("--compile was not used: it is for --backend tensor, and this was fused.")
         if finished:
             screen.note(f"{folder} already held this result, which was not computed again.")
 

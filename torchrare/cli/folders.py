@@ -109,29 +109,25 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
     cheap = _CHEAP_STEPS / max(result.steps, 1) if result.backend == "fused" else 0
     share = min(1, max(_SHARE, cheap))
 
-    unwanted = ("rel_error", "observables", "kill")
-    arguments = {key: value for key, value in plan.arguments.items() if key not in unwanted}
-    settings, function = result.settings, plan.function
-    if function is torchrare.estimate:
-        limits = {key: arguments[key] for key in ("seed", "max_steps") if key in arguments}
-        function, arguments = torchrare.ams, {"xi": result.committor, **plan.engine, **limits}
-        arguments |= {"replicas": min(room, 200), "runs": max(1, min(room // 200, 8))}
-    elif "paths" in plan.defaults:
-        paths, hits = settings["paths"], max(1, result.diagnostics.get("hits", 0))
+    settings, committor = result.settings, result.committor
+    if plan.function is torchrare.estimate:
+        plan = replace(plan, function=getattr(torchrare, result.method))
+    accepted = plan.defaults.keys() - {"rel_error", "observables", "kill"}
+    # What pilots chose need not be chosen again.
+    chosen = ("levels", "factors", "surface", "burn_in", "strength")
+    arguments = {key: settings[key] for key in chosen if key in settings} | plan.arguments
+    if committor is not None:
+        arguments |= {"xi": committor, "committor": committor, "learn": False}
+        room = min(room, 8 * _MOST_PATHS)  # With a good ξ, a few runs already see every channel.
+    arguments = {key: value for key, value in arguments.items() if key in accepted}
+    if "paths" in accepted:
+        hits = max(1, result.diagnostics.get("hits", 0))
         wanted = min(share, min(room, 4 * _MOST_PATHS) / hits)
-        arguments["paths"] = math.ceil(paths * wanted)
-        arguments |= {"committor": result.committor} if result.committor is not None else {}
+        arguments["paths"] = math.ceil(settings["paths"] * wanted)
     else:
         replicas, runs = settings["replicas"], settings["runs"]
         total = int(min(room, max(share * replicas * runs, min(replicas, 50))))
         arguments |= {"replicas": min(replicas, total), "runs": max(1, total // replicas)}
-        # What pilots chose need not be chosen again.
-        chosen = (
-            plan.defaults.keys() & settings.keys() & {"levels", "factors", "surface", "burn_in"}
-        )
-        arguments = {key: settings[key] for key in chosen} | arguments
         arguments |= {"kill": settings["kill"]} if "kill" in settings and total >= replicas else {}
-        if result.committor is not None:
-            arguments |= {"xi": result.committor, "learn": False}
     arguments |= {"keep_paths": True, "thin": thin, "progress": screen.shows_progress}
-    return function(problem, **arguments)
+    return plan.function(problem, **arguments)

@@ -55,7 +55,7 @@ _OPTIONS = (
 _RIVALS = {
     "kill": ("replicas",),
     "runs": ("rel_error",),
-    "paths": ("rel_error", "replicas", "runs"),
+    "paths": ("rel_error",),
     "samples": ("replicas", "paths"),
     "rel_error": ("runs", "paths"),
 }
@@ -90,6 +90,12 @@ class Plan:
         return {name: self.arguments[name] for name in names if name in self.arguments}
 
     @property
+    def architecture(self) -> dict[str, Any]:
+        """The study's own parts of a committor."""
+        suggested = self.study.defaults
+        return {name: suggested[name] for name in ("features", "network") if name in suggested}
+
+    @property
     def time_unit(self) -> str:
         dynamics = getattr(self.study.problem, "dynamics", None)
         return getattr(self.study.view, "time_unit", "") or getattr(dynamics, "time_unit", "")
@@ -112,6 +118,8 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
     given = {key: value for key in _OPTIONS if (value := getattr(options, key)) is not None}
     if options.time_budget is not None:
         given["seconds"] = as_seconds(options.time_budget)
+    if "paths" in plan.defaults and "replicas" in given and "paths" not in given:
+        given["paths"] = given.pop("replicas") * given.pop("runs", 1)
     if "thin" in given:
         given["keep_paths"] = True
     kept = {
@@ -119,14 +127,33 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
         for key, value in suggested.items()
         if not any(rival in given for rival in _RIVALS.get(key, ()))
     }
-    # Suggestions are made for one method, and mean nothing to some of the others.
-    as_suggested = options.method is None and options.quantity is None
-    arguments = _fit(plan, kept, lambda key: as_suggested and note(_unused(repr(key), plan)))
+    if options.committor is not None or name == "guided":
+        kept = {key: value for key, value in kept.items() if key not in plan.architecture}
+
+    def unused_suggestion(key: str) -> None:
+        # Suggested sizes are meant for the suggested method only.
+        if key not in (*_OPTIONS, "samples") or not (options.method or options.quantity):
+            note(_unused(f"The study's {key!r}", plan))
+
+    arguments = _fit(plan, kept, unused_suggestion)
     arguments |= _fit(plan, given, lambda key: note(_unused(_flag(key), plan)))
     arguments |= _further(plan, dict(options.option))
     arguments |= _functions(plan, options, kind)
     rel_error = None if "rel_error" in plan.defaults else arguments.pop("rel_error", None)
+    _check_the_rest(plan, options, note)
     return Plan(name, plan.function, study, arguments, rel_error)
+
+
+def _check_the_rest(plan: Plan, options: Namespace, note: Callable[[str], None]) -> None:
+    """The options that the command uses itself."""
+    if options.check_dt and not hasattr(plan.study.problem, "dynamics"):
+        raise TorchrareError("--check-dt needs a problem with dynamics, but this one is static.")
+    if options.time_limit is not None and "checkpoint" not in plan.defaults:
+        note(f"--time-limit cannot stop the method {plan.name}.")
+    if options.out is None:
+        for option in ("keep_paths", "thin", "no_paths"):
+            if getattr(options, option):
+                note(f"{_flag(option)} has no effect without --out, since nothing is stored.")
 
 
 def _kind(problem: Any, quantity: str) -> str:
@@ -167,14 +194,11 @@ def _method(kind: str, wanted: str | None, suggested: str) -> str:
     raise TorchrareError(f"{fault} The methods for {kind} are: {choices}.")
 
 
-def _fit(plan: Plan, values: dict[str, Any], unused: Callable[[str], Any]) -> dict[str, Any]:
+def _fit(plan: Plan, values: dict[str, Any], unused: Callable[[str], None]) -> dict[str, Any]:
     """`values` under the method's own names for them."""
     accepted, values = plan.defaults, dict(values)
-    if "replicas" not in accepted:
-        if "paths" in accepted and "replicas" in values and "paths" not in values:
-            values["paths"] = values.pop("replicas") * values.pop("runs", 1)
-        elif "samples" in accepted and values.keys() & {"paths", "replicas"}:
-            values["samples"] = values.pop("paths" if "paths" in values else "replicas")
+    if "samples" in accepted and values.keys() & {"paths", "replicas"}:
+        values["samples"] = values.pop("paths" if "paths" in values else "replicas")
     piloted = {"rel_error"} if accepted.keys() & {"runs", "paths", "samples"} else set()
     usable = accepted.keys() - set(_RESERVED) | piloted
     for key in values:
@@ -214,7 +238,7 @@ def _functions(plan: Plan, options: Namespace, kind: str) -> dict[str, Any]:
     if options.committor is not None:
         if not accepted.keys() & {"xi", "committor"}:
             raise TorchrareError(f"The method {plan.name} has no use for --committor.")
-        committor = torchrare.Committor.load(options.committor, study.problem)
+        committor = torchrare.Committor.load(options.committor, study.problem, **plan.architecture)
     if "log_potential" in accepted:
         return {"log_potential": study.log_potential}
     if "xi" not in accepted:

@@ -36,7 +36,7 @@ def carry_out(plan: Plan, folder: Path | None, screen: Screen) -> Estimate:
     settings = {key: value for key, value in decisive.items() if key not in functions}
     settings |= {"method": plan.name} | ({"rel_error": plan.rel_error} if plan.rel_error else {})
     if must_learn:
-        functions["xi"] = plan.study.xi
+        functions |= {"xi": plan.study.xi, **plan.architecture}
     with open_job(
         "run",
         plan.study.problem,
@@ -48,8 +48,13 @@ def carry_out(plan: Plan, folder: Path | None, screen: Screen) -> Estimate:
     ) as job:
         if not must_learn:
             return job.finish(job.remember("result", lambda: _sample(job, plan, screen)))
+        learning = plan.engine | {k: v for k, v in plan.arguments.items() if k == "max_steps"}
         committor = torchrare.learn_committor(
-            plan.study.problem, plan.study.xi, seed=job.seed_for("learn"), **plan.engine
+            plan.study.problem,
+            plan.study.xi,
+            seed=job.seed_for("learn"),
+            **plan.architecture,
+            **learning,
         )
         taught = replace(plan, arguments=plan.arguments | {"committor": committor})
         result = _sample(job, taught, screen)

@@ -132,7 +132,8 @@ def plot_training(source: Any, *, ax: Axes | None = None) -> Axes:
         raise NothingToDraw("This has no history. Give a committor that learn_committor made.")
     ax = axes(ax)
     ax.plot(history["steps"].numpy(), history["residual"].numpy(), "o-", color=BLUE, ms=3.5)
-    ax.set(xlabel="steps of the dynamics", ylabel="held-out RMS residual of log q", yscale="log")
+    ax.set(xlabel="steps of the dynamics", ylabel="held-out RMS residual of log q")
+    ax.set_ylim(bottom=0)
     return ax
 
 

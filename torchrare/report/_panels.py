@@ -75,7 +75,9 @@ def _candidates(
     if scene.is_slice and "logit" in scene.arrays:
         committor += " The other coordinates are held at their medians."
     yield section, "Committor", committor, partial(pictures.draw_committor, scene)
-    traces = "Paths on which the event happens, drawn by their weights."
+    traces = "Paths on which the event happens, drawn by weight."
+    if result.paths is None:
+        traces += " All paths here come from a repeat of part of the job."
     yield section, "Paths in time", traces, partial(pictures.draw_traces, scene)
     durations = result.arrays.get("durations", ())
     if len(durations) and durations.min() < durations.max():  # type: ignore[union-attr]

@@ -224,7 +224,7 @@ class _Camera:
         visited = np.histogramdd(seen, _POINTS, self.scene.limits)[0] > 0
         near = ndimage.gaussian_filter(visited.astype(float), _POINTS / 30) > 0.004
         values = self.values("The committor", logit, self.lifted).reshape(self.shape)
-        arrays["logit"] = np.where(near, values, np.nan)
+        arrays["logit"] = np.where(ndimage.binary_fill_holes(near), values, np.nan)
 
     def add_paths(self, paths: Paths) -> None:
         seen, arrays = self.project(paths.states), self.scene.arrays
