@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from scipy import sparse, spatial
@@ -43,7 +44,7 @@ class FiniteChain:
         """The expected number of visits to each node, after the start."""
         if self.chain.horizon is None:
             return self.elimination.forward(self._entry)
-        return sum(self._laws(), np.zeros(len(self._entry)))
+        return sum(islice(self._laws(), self.chain.horizon), np.zeros(len(self._entry)))
 
     @cached_property
     def reactive_steps(self) -> float:
@@ -60,7 +61,7 @@ class FiniteChain:
     def hits(self) -> Iterator[float]:
         """The chance of a hit at the first step, at the second, and so on."""
         yield float(self.first.to_b[0])
-        for law in self._laws():
+        for law in islice(self._laws(), self.chain.horizon and self.chain.horizon - 1):
             yield float(law @ self.step.to_b)
 
     def expect(self, points: Array, values: Array, on_a: Array, on_b: Array) -> Array:
@@ -87,11 +88,11 @@ class FiniteChain:
         return self.first.kernel.toarray()[0]
 
     def _laws(self) -> Iterator[Array]:
-        """The law of the running paths after each step, while they may still take another."""
-        law, transpose, steps = self._entry, self.step.kernel.T.tocsr(), 1
-        while steps != self.chain.horizon:
+        """The law of the running paths after one step, after two, and so on."""
+        law, transpose = self._entry, self.step.kernel.T.tocsr()
+        while True:
             yield law
-            law, steps = transpose @ law, steps + 1
+            law = transpose @ law
 
     def _normalised(self, points: Array) -> Step:
         kernel, to_a, to_b, lost = self.mesh.step(points)

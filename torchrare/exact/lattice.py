@@ -15,7 +15,8 @@ from .chain import Array
 
 MAX_ENTRIES = 1.2e8  # Of a transition matrix.
 _MAX_POINTS = 2e7
-_MAX_DEPTH = 40
+_MAX_DEPTH = 24
+_FIBONACCI = (34, 21)
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def set_weights(
     Also returns which cells lie at a boundary.
     """
     dimension = len(lattice.shape)
-    base, cut, depth = _survey(lattice, label, 8 * effort)
+    base, cut, depth = _survey(lattice, label, 40 * effort)
     weights = np.stack([base == value for value in range(3)]).astype(float)
     whole_cell = _integrals(np.zeros(1), 1.0, order)[0]
     for axis in range(1, dimension + 1):
@@ -128,9 +129,10 @@ def _pieces(
     halves, around = _cube([0, 1], dimension), _cube([-0.5, 0.5, 1.5], dimension)
     owners, corners, size = np.arange(len(cells)), np.zeros(cells.shape), 1.0
     pieces = []
-    for depth in range(_MAX_DEPTH):
-        if not 0 < len(owners) * len(halves) <= effort:
-            break
+    for depth in itertools.count():
+        if not len(owners):
+            return pieces
+        last = depth == _MAX_DEPTH or len(owners) > effort
         if depth >= least:
             # Looking beyond a piece catches a boundary that only clips it.
             probes = (cells[owners] + corners)[:, None] + size * around
@@ -138,14 +140,19 @@ def _pieces(
             plain = (labels == labels[:, :1]).all(1)
             pieces.append((owners[plain], corners[plain], size, labels[plain, 0]))
             owners, corners = owners[~plain], corners[~plain]
+        if last:
+            break
         size /= 2
         owners = np.repeat(owners, len(halves))
         corners = (corners[:, None] + size * halves).reshape(-1, dimension)
-    if len(owners):
-        # Scattered points keep the errors along a straight boundary from adding up.
-        within = np.random.default_rng(0).random(corners.shape)
-        labels = label(lattice.at(cells[owners] + corners + size * within))
-        pieces.append((owners, corners, size, labels))
+    # Sample what is left by a Fibonacci lattice, shifted so that errors along a line cancel.
+    shifts = np.random.default_rng(0).random(corners.shape)
+    small = size / _FIBONACCI[0] ** (1 / dimension)
+    for index in range(_FIBONACCI[0]):
+        within = (shifts + index / _FIBONACCI[0] * np.array([1, _FIBONACCI[1]])[:dimension]) % 1
+        centres = corners + size * within
+        labels = label(lattice.at(cells[owners] + centres))
+        pieces.append((owners, centres - small / 2, small, labels))
     return pieces
 
 

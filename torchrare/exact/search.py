@@ -15,7 +15,7 @@ from .meshes import GaussianMesh, Mesh, Region
 _ESCAPE = 1e-5  # The chance of leaving the region, as a share of the chance of a hit.
 _ROUGH_SPACING = 1.7  # In standard deviations of a step, like the reaches.
 _ROUGH_REACH = {1: 34.0, 2: 7.0}
-_MAX_ROUGH_NODES = 60_000
+_MAX_ROUGH_NODES = {1: 8_000, 2: 60_000}
 _MAX_ROUNDS = 80
 
 
@@ -42,15 +42,16 @@ def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChai
     narrowest, widest, drift = _step_sizes(chain, visited)
     pace = max(tilt, _reactive_pace(rough, widest))
     per_deviation, stride, reach = (3.0, 4, 10.0) if chain.dimension == 1 else (1.0, 2, 5.5)
+    per_deviation = max(per_deviation, tilt / 2)  # The tail of a Gaussian is steeper than its bulk.
     size = region.high - region.low
     mesh = GaussianMesh(
         chain,
         region,
         narrowest / (per_deviation * resolution * _stretch(chain, visited)),
         margin=np.minimum(2 * drift + (reach + pace) * widest, size + 40 * widest),
-        stride=max(stride, math.ceil(1.5 * tilt)),
+        stride=max(stride, math.ceil(1.5 * tilt / per_deviation)),
         order=8,
-        effort=round(100_000 * resolution),
+        effort=round(40_000 * resolution),
         reach=reach,
         pace=pace,
     )
@@ -62,7 +63,7 @@ def _grow(chain: Chain) -> FiniteChain:
     region = Region(chain.origin - 12 * chain.scale, chain.origin + 12 * chain.scale)
     for _ in range(_MAX_ROUNDS):
         mesh = _rough_mesh(chain, region)
-        if len(mesh.nodes) > _MAX_ROUGH_NODES:
+        if len(mesh.nodes) > _MAX_ROUGH_NODES[chain.dimension]:
             break
         rough = FiniteChain(chain, mesh, reflect=False)
         points, visits = np.vstack([mesh.nodes, chain.origin]), np.append(rough.visits, 1.0)
@@ -75,9 +76,10 @@ def _grow(chain: Chain) -> FiniteChain:
         frontier = points[escapes >= 0.1 * least]
         landings = chain.move(frontier, np.zeros((len(frontier), len(chain.noises))))
         frontier = np.vstack([frontier, landings[np.isfinite(landings).all(1)]])
+        growth = 0.4 / chain.dimension * (region.high - region.low)
         region = _around(
             (points[visits >= 1e-3 * least], 1.5 * mesh.spacing),
-            (frontier, np.maximum(0.2 * (region.high - region.low), 6 * chain.scale)),
+            (frontier, np.maximum(growth, 6 * chain.scale)),
         )
     raise TorchrareError(
         "The exact solver found no bounded region that holds the paths and reaches B. Paths may "
@@ -116,7 +118,7 @@ def _rough_mesh(chain: Chain, region: Region) -> Mesh:
         margin=(reach + 8) * widest,
         stride=1,
         order=2,
-        effort=10_000,
+        effort=2_000,
         reach=reach,
         pace=0.0,
     )
