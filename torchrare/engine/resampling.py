@@ -18,11 +18,11 @@ SCHEMES = ("multinomial", "systematic", "stratified", "residual")
 EVENLY_SPACED = ("systematic", "stratified")
 
 
-def draw(key: Tensor, step: Tensor, slot: Tensor, scheme: str) -> Tensor:
-    """The float64 draw of each int32 `slot`: a uniform offset, or an exponential spacing."""
-    slot = slot * 0 if scheme == "systematic" else slot
-    uniform = noise.uniform(torch.stack(noise.threefry(key, step, slot), -1))
-    return uniform if scheme in EVENLY_SPACED else -torch.log(1 - uniform)
+def draw(key: Tensor, step: Tensor, pair: Tensor, scheme: str) -> Tensor:
+    """Two float64 draws, (..., 2), for each int32 `pair`: uniform offsets, or spacings."""
+    words = torch.stack(noise.threefry(key, step, pair), -1)
+    uniform = words.double() * 2.0**-32 + (0.5 + 2.0**-33)
+    return uniform if scheme in EVENLY_SPACED else -torch.log(uniform)
 
 
 def ticks_per_child(size: int) -> int:
@@ -41,26 +41,27 @@ def parents(expected: Tensor, key: Tensor, step: int, scheme: str) -> Tensor:
         key: (runs, 2), which with `step` fixes the draws.
     """
     size, device = expected.shape[1], expected.device
-    slot = torch.arange(size + 1, dtype=torch.int32, device=device)
-    when = torch.full((), step, dtype=torch.int32, device=device)
-    draws = draw(key[:, None], when, slot[:1] if scheme == "systematic" else slot, scheme)
-    child = slot[:size].long()
+    pairs = 1 if scheme == "systematic" else size // 2 + 1
+    pair = torch.arange(pairs, dtype=torch.int32, device=device)
+    draws = draw(key[:, None], pair.new_full((), step), pair, scheme).flatten(1)
+    child = torch.arange(size, device=device)
     if scheme in EVENLY_SPACED:
-        return _locate(expected, (child + draws[:, :size]) / size)
+        return _locate(expected, child + draws[:, : 1 if scheme == "systematic" else size], size)
     sums = draws.cumsum(1)
     if scheme == "multinomial":
-        return _locate(expected, sums[:, :size] / sums[:, size:])
+        return _locate(expected, sums[:, :size], sums[:, size, None])
 
     whole = expected.floor()
     ends = whole.long().cumsum(1)
     certain = ends[:, -1:]
-    points = sums.gather(1, (child - certain).clamp(min=0)) / sums.gather(1, size - certain)
+    points, span = sums.gather(1, (child - certain).clamp(min=0)), sums.gather(1, size - certain)
     sure = torch.searchsorted(ends, child.expand_as(ends).contiguous(), right=True)
-    return torch.where(child < certain, sure, _locate(expected - whole, points))
+    return torch.where(child < certain, sure, _locate(expected - whole, points, span))
 
 
-def _locate(lengths: Tensor, points: Tensor) -> Tensor:
-    """The interval that holds each of `points`, given as shares of the whole length."""
+def _locate(lengths: Tensor, points: Tensor, span: Tensor | int) -> Tensor:
+    """The interval that holds each of `points`, once `lengths` are stretched to fill `span`."""
     ends = (lengths * ticks_per_child(lengths.shape[1])).long().cumsum(1)
     total = ends[:, -1:]
-    return torch.searchsorted(ends, torch.minimum((points * total).long(), total - 1), right=True)
+    ticks = (points * (total.double() / span)).long()
+    return torch.searchsorted(ends, torch.minimum(ticks, total - 1), right=True)

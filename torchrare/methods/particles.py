@@ -59,6 +59,7 @@ class Particles:
     reactive: Reactive | None
     replicas: int
     seed: int
+    _keys: tuple[range, Tensor] | None = field(default=None, init=False)
     _block: int = field(default=1, init=False)  # The steps in one call of `advance`.
 
     def __post_init__(self) -> None:
@@ -71,9 +72,17 @@ class Particles:
         parts = (rows[first : first + batch] for first in rows[::batch])  # Each stays in cache.
         return torch.cat([noise.run_keys(seed, part, self.engine.device) for part in parts])
 
+    def _run_keys(self, runs: range) -> Tensor:
+        """Derived ahead for many waves at once, since a wave can be as brief as the derivation."""
+        known, keys = self._keys or (range(0), None)
+        if keys is None or runs.start < known.start or runs.stop > known.stop:
+            known = range(runs.start, runs.stop + 1024)
+            self._keys = known, keys = known, noise.run_keys(self.seed, known, self.engine.device)
+        return keys[runs.start - known.start :][: len(runs)].clone()
+
     def start(self, runs: range) -> Swarm:
         engine, reactive = self.engine, self.reactive
-        key = noise.run_keys(self.seed, runs, engine.device)
+        key = self._run_keys(runs)
         starts = draw_starts(self.problem.start, self.replicas, self.seed, runs, engine.device)
         if reactive is not None:
             reactive.check_ends(starts[:2])
@@ -97,8 +106,8 @@ class Particles:
                 self.mutate(state, due[0] if due else end)
                 if due:
                     self.select(state)
-        if state.step == last and self.potential.is_given:  # Only to check the last weights.
-            self.engine.select(state, self.selection.scheme, 0.0)
+        if state.step == last and self.potential.is_given and last - 1 not in chances:
+            self.engine.select(state, selection.scheme, 0.0)  # Only to check the last weights.
         raise_fault(state)
         if time.perf_counter() - began < _SLICE_SECONDS / 2 and not self.problem.dynamics.black_box:
             self._block = min(2 * self._block, last)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 import torch
@@ -85,7 +86,7 @@ class FusedEngine(Engine):
         seconds = len(replicas) / self._kernel.lanes * steps * self._call_seconds
         return min(self._threads, 1 + int(seconds / (2 * _ROUND_TRIP_SECONDS)))
 
-    def _marching(self, replicas: Replicas, steps: int) -> dict[str, Tensor | int]:
+    def _marching(self, replicas: Replicas, steps: int) -> dict[str, Any]:
         self._set_limits(math.inf, NEVER)
         self._counters.numpy()[:] = 0
         shared = row_arguments(replicas) | {"steps": steps, "counters": self._counters}

@@ -18,7 +18,7 @@ from .threads import run_together
 from .time_loop import FAULT, NEXT_ROW, Lanes
 
 _BLOCK = 16  # Children whose parents are found together.
-_PADDING = 128  # Scratch arrays are written in whole blocks and whole sets of lanes.
+_PADDING = 256  # Scratch arrays are written in whole blocks and whole sets of lanes.
 _ROWS_AT_ONCE = 1024  # Small runs are marched together, to fill the lanes.
 
 
@@ -86,33 +86,35 @@ class _Selection:
             Array(offset, F64)[lane] = largest
         for block in r.range(self.size // kernel.lanes + 1):
             copy_block(F64, self.weights.address + block * (8 * kernel.lanes), logs, kernel.lanes)
-            self.evaluate("exp", kernel, self.weights, block)
-        total, squares = r.variable(0.0), r.variable(0.0)
+            self.evaluate("exp", kernel, self.weights, block, width=1)
+        sums = r.variable(0.0), r.variable(0.0)
         for i in r.range(self.size):
-            total.set(total + self.weights[i])
-            squares.set(squares + self.weights[i] * self.weights[i])
-        return total, squares
+            weight = self.weights[i]
+            for total, term in zip(sums, (weight, weight * weight), strict=True):
+                # Free to add in lanes, in an order that depends only on the size.
+                total.set(Value(r, r.builder.fadd(total.read(), term.read(), flags=["reassoc"])))
+        return sums
 
     def draw(self, run: Value, count: Value) -> None:
         """Fill `draws` up to `count`, and a block beyond."""
         r, kernel, frame = self.r, _draw_kernel(self.scheme), self.r.argument("frame")
-        slot, stride, key, step = (Array(frame + offset, I32) for offset in kernel.input_offsets)
+        pair, stride, key, step = (Array(frame + offset, I32) for offset in kernel.input_offsets)
         for lane in r.range(kernel.lanes):
             key[lane] = r.array("run_key", I32)[run * 2]
             key[lane + kernel.lanes] = r.array("run_key", I32)[run * 2 + 1]
-            slot[lane], stride[lane], step[lane] = lane, kernel.lanes, self.step
-        for block in r.range((count + _BLOCK) // kernel.lanes + 1):
-            self.evaluate("draw", kernel, self.draws, block)
+            pair[lane], stride[lane], step[lane] = lane, kernel.lanes, self.step
+        for block in r.range((count + _BLOCK) // (2 * kernel.lanes) + 1):
+            self.evaluate("draw", kernel, self.draws, block, width=2)
 
-    def evaluate(self, name: str, kernel: Kernel, target: Array, block: Value) -> None:
+    def evaluate(self, name: str, kernel: Kernel, target: Array, block: Value, width: int) -> None:
         r, frame = self.r, self.r.argument("frame")
         r.call(r.argument(name), frame, r.argument(f"{name}_data"))
-        place = target.address + block * (8 * kernel.lanes)
-        copy_block(F64, frame + kernel.output_offsets[-1], place, kernel.lanes)
+        place = target.address + block * (8 * width * kernel.lanes)
+        copy_block(F64, frame + kernel.output_offsets[-1], place, width, kernel.lanes)
 
     def choose_parents(self, run: Value, children_per_weight: Value) -> None:
         r, size, ticks = self.r, self.size, self.r.argument("ticks").real()
-        total, certain = r.variable(0), r.variable(0)
+        certain = r.variable(0)
         for i in r.range(size):
             expected = self.weights[i] * children_per_weight
             if self.scheme == "residual":
@@ -122,22 +124,24 @@ class _Selection:
                     self.parents[certain + child] = i
                 certain.set(certain + whole)
                 expected = expected - whole.real()
-            total.set(total + (expected * ticks).integer())
-            self.ends[i] = total
+            self.ends[i] = (expected * ticks).integer()
+        count, spaced = size - certain, self.scheme in resampling.EVENLY_SPACED
+        self.draw(run, count * 0 if self.scheme == "systematic" else count)
 
-        count = size - certain
-        self.draw(run, count)
-        whole_length = r.variable(size.real())
-        if self.scheme not in resampling.EVENLY_SPACED:
-            running = r.variable(0.0)
-            for j in r.range(count + _BLOCK):
-                running.set(running + self.draws[j])
-                self.draws[j] = running
-            whole_length.set(self.draws[count])
+        # Two running sums in one loop hide each other's latency. Both run on into the padding.
+        length, elapsed = r.variable(0), r.variable(0.0)
+        for i in r.range(size + _BLOCK):
+            length.set(length + self.ends[i])
+            self.ends[i] = length
+            if not spaced:
+                elapsed.set(elapsed + self.draws[i])
+                self.draws[i] = elapsed
+        total, offset = self.ends[size - 1].real(), self.draws[0]
+        scale = total / (size.real() if spaced else self.draws[count])
         for j in r.range(count + _BLOCK):
-            spaced = self.scheme in resampling.EVENLY_SPACED
-            share = (j.real() + self.draws[j] if spaced else self.draws[j]) / whole_length
-            self.points[j] = r.minimum(share * total.real(), total.real() - 1.0).integer()
+            draw = offset if self.scheme == "systematic" else self.draws[j]
+            point = (j.real() + draw if spaced else draw) * scale
+            self.points[j] = r.minimum(point, total - 1.0).integer()
         self.locate(count, Array(self.parents.address + certain * 4, I32))
 
     def locate(self, count: Value, parents: Array) -> None:
@@ -163,15 +167,17 @@ class _Selection:
             builder.store(found_narrow, parents.pointer(first, narrow), align=1)
 
     def inherit(self, run: Value) -> None:
-        r = self.r
+        r, spare, columns = self.r, self.copies, []
         for number, size in enumerate(self.row_bytes):
             word, width = (I32, size // 4) if size % 8 else (I64, size // 8)
             column = Array(r.argument(f"column{number}") + run * self.size * size, word)
-            copies = Array(self.copies, word)
+            columns.append((column, copies := Array(spare, word), width))
             for i in r.range(self.size * width):
                 copies[i] = column[i]
-            for child in r.range(self.size):
-                parent = self.parents[child]
+            spare = spare + self.size * size
+        for child in r.range(self.size):
+            parent = self.parents[child]
+            for column, copies, width in columns:
                 for i in r.range(width):
                     column[child * width + i] = copies[parent * width + i]
 
@@ -184,8 +190,8 @@ def _exp_kernel() -> Kernel:
 
 @cache
 def _draw_kernel(scheme: str) -> Kernel:
-    def draw(slot: Tensor, stride: Tensor, key: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
-        return slot + stride, resampling.draw(key, step, slot, scheme)
+    def draw(pair: Tensor, stride: Tensor, key: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        return pair + stride, resampling.draw(key, step, pair, scheme)
 
     key = torch.zeros((3, 2), dtype=torch.int32, device="cpu")
     return compile_graph(trace(draw, key[:, 0], key[:, 0], key, key[:, 0]), carry=1)
@@ -211,12 +217,12 @@ class Selector:
         row_bytes = tuple(memory.row_bytes(column) for column in columns)
         exp, draw = _exp_kernel(), _draw_kernel(scheme)
         frame_bytes = max(exp.frame_bytes, draw.frame_bytes) + 64
-        needed = frame_bytes + (20 + max(row_bytes)) * (size + _PADDING)
+        needed = frame_bytes + (20 + sum(row_bytes)) * (size + _PADDING)
         if len(self._scratch) < threads or len(self._scratch[0]) < needed:
             # Torch aligns to 64 bytes, as a kernel's frame must be.
             self._scratch = [swarm.key.new_empty(needed, dtype=torch.uint8) for _ in range(threads)]
         names = ("size", "step", "selected", "log_norm", "selections", "discarded", "fault")
-        shared = marching | {name: getattr(swarm, name) for name in names}
+        shared: dict[str, Any] = marching | {name: getattr(swarm, name) for name in names}
         shared |= {f"column{number}": column for number, column in enumerate(columns)}
         shared |= {"exp": exp.address, "exp_data": exp.data}
         shared |= {"draw": draw.address, "draw_data": draw.data}
