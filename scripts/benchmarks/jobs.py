@@ -1,10 +1,12 @@
 """The cost of checkpoints, and the speed of two ranks against one."""
 
 import os
+import socket
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,13 +17,15 @@ import torchrare as tr
 
 from .common import Row
 
-_RUNS = 32
+_RUNS = 128
 
 
 def _job(**changes: Any) -> tr.Estimate:
     study: Any = tr.systems.three_hole()
     sizes: dict[str, Any] = {"replicas": 10_000, "runs": _RUNS}
-    return tr.ams(study.problem, study.xi, **sizes | changes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", tr.TorchrareWarning)  # This xi is known to be poor.
+        return tr.ams(study.problem, study.xi, **sizes | changes)
 
 
 def _warm_up() -> None:
@@ -50,15 +54,20 @@ def _overhead() -> Row:
 
 
 def _launched(ranks: int, folder: Path) -> tr.Estimate:
-    command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
-    command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    loopback = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    subprocess.run(
-        [*command, "-m", __name__, str(folder)],
-        cwd=Path(__file__).parents[1],
-        env=os.environ | loopback | {"OMP_NUM_THREADS": "1"},
-        check=True,
-    )
+    """Start the ranks with the variables that torchrun would set."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port)}
+    shared |= {"WORLD_SIZE": str(ranks), "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+    shared |= {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    command, scripts = [sys.executable, "-m", __name__, str(folder)], Path(__file__).parents[1]
+    processes = [
+        subprocess.Popen(command, cwd=scripts, env=shared | {"RANK": str(rank)})
+        for rank in range(ranks)
+    ]
+    for process in processes:
+        process.wait()
     return tr.load(folder)
 
 

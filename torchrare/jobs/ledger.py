@@ -60,6 +60,10 @@ class Ledger:
             outside = {k: step for k, step in self._steps.items() if not k.startswith(f"{key}/")}
             self._steps, self._unsaved = outside | {key: value()}, True
 
+    def drop(self, key: str) -> None:
+        """Leave a step out of any later write."""
+        self._steps.pop(key, None)
+
     def expect(self, size: float) -> None:
         """Put off a write of about `size` bytes until it is worth its cost."""
         self._interval = max(self._interval, _WORK_PER_WRITE * size / _BYTES_PER_SECOND)

@@ -44,6 +44,17 @@ def next_wave(waiting: range, largest: int) -> range:
     return waiting[: -(-len(waiting) // waves)]
 
 
+def level_out(waiting: list[range], loads: list[float], largest: int) -> list[Share]:
+    """Give each of the waves in `waiting` to the rank that has least to do. No wave changes."""
+    shares, loads = [], list(loads)
+    for runs in waiting:
+        while wave := runs and next_wave(runs, largest):
+            rank = loads.index(min(loads))
+            shares.append(Share(wave, rank))
+            loads[rank], runs = loads[rank] + len(wave), runs[len(wave) :]
+    return shares
+
+
 def in_order(shares: list[Share]) -> list[Share]:
     """The shares by run, with neighbours that have ended joined into one."""
     groups: list[list[Share]] = []

@@ -3,6 +3,7 @@
 import time
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from ..storage import container
 from ..storage.codec import pack
 from ..storage.fingerprints import differences
 from .ledger import Ledger
-from .plan import Share, deal, in_order, next_wave
+from .plan import Share, deal, in_order, level_out, next_wave
 from .simulation import Simulation, Table
 
 _TALK_SECONDS = 0.05  # Between exchanges of news, while a rank has work.
@@ -50,7 +51,11 @@ class Waves:
         """The table of all runs. `report` is given the fraction done."""
         if not self._had_ended:
             with self._ledger.watch.deferring():
-                self._work(report)
+                try:
+                    self._work(report)
+                except Exception:
+                    self._ledger.drop(self._key)  # It shares memory with a state that has moved on.
+                    raise
                 self._ended = self._collect(everywhere=True)
                 self._ledger.pause()
         (whole,) = in_order(self._ended)
@@ -68,13 +73,15 @@ class Waves:
                 self._failure = error  # The others must hear of it before this rank leaves.
             if (rows := self._news()) is None:
                 continue
-            stop, due, failed, busy, done = zip(*rows, strict=True)
+            stop, due, failed, busy, queued, done = zip(*rows, strict=True)
             if any(failed):
                 self._raise_failure()
             if not any(busy):
                 return
             if any(stop) or any(due):
                 self._ledger.save(lambda: self._collect(everywhere=False), int(max(stop)))
+            if any(queued) and not all(busy):
+                self._level_out()
             report(sum(done) / self._runs)
 
     def _is_busy(self) -> bool:
@@ -102,7 +109,9 @@ class Waves:
         """How every rank stands, which all hear alike; or None while that is on its way."""
         ledger, busy = self._ledger, self._is_busy()
         done = self._ended_runs + self._fraction * len(self._wave)
-        row = [ledger.watch.status(), ledger.is_due(), self._failure is not None, busy, done]
+        queued = any(share.state is None for share in self._waiting)
+        failed = self._failure is not None
+        row = [ledger.watch.status(), ledger.is_due(), failed, busy, queued, done]
         if self._ranks.size == 1:
             return [row]
         pressed = not busy or row[0]
@@ -115,6 +124,16 @@ class Waves:
         rows, self._exchange, self._talked_at = self._exchange.wait(), None, time.monotonic()
         return rows
 
+    def _level_out(self) -> None:
+        """Share out afresh the runs that have not begun, since a rank has nothing to do."""
+        begun = [share for share in self._waiting if share.state is not None]
+        load = (1 - self._fraction) * len(self._wave) + sum(len(share.runs) for share in begun)
+        own = (load, [share.runs for share in self._waiting if share.state is None])
+        messages = self._ranks.gather(container.to_bytes(own), everywhere=True)
+        loads, queues = zip(*map(container.from_bytes, messages), strict=True)
+        shares = level_out([runs for queue in queues for runs in queue], list(loads), self._largest)
+        self._waiting = deque(begun + [share for share in shares if share.rank == self._ranks.rank])
+
     def _collect(self, everywhere: bool) -> list[Share]:
         """Bring the ranks' shares together, and put them in the ledger."""
         self._ended = in_order(self._ended)
@@ -126,7 +145,9 @@ class Waves:
             shares = [share for message in messages for share in container.from_bytes(message)]
         shares = in_order(shares)
         record = {"place": self._place, "ranks": self._ranks.size, "largest": self._largest}
-        self._ledger.put(self._key, lambda: pack(record | {"shares": shares}).frozen())
+        packed = partial(pack, record | {"shares": shares})
+        # Work in hand is written at once. The final table outlives this step, so it is copied.
+        self._ledger.put(self._key, (lambda: packed().frozen()) if everywhere else packed)
         return shares
 
     def _raise_failure(self) -> None:
