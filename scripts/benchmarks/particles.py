@@ -80,7 +80,7 @@ def _growth() -> list[Row]:
 
 def _costs(sizes: tuple[int, ...]) -> list[tuple[float, float]]:
     """Nanoseconds and bytes per particle, for runs of increasing sizes."""
-    _walk(1000, 1)
+    _walk(10_000, 1)  # Compiles the kernels.
     before = _peak_bytes()
     return [(1e9 * _walk(n, 1).seconds / n, (_peak_bytes() - before) / n) for n in sizes]
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .. import _checks as check
-from ..engine.backends import open_engine
 from ..engine.resampling import SCHEMES
 from ..errors import TorchrareError
 from ..estimates import Estimate, with_warnings
@@ -99,10 +98,7 @@ def ips(
         "ips", problem, functions, settings, seed=seed, progress=progress, checkpoint=checkpoint
     ) as job:
         potential = Potential(problem, log_potential, statistic, device)
-        process = reactive.watching(potential.process())
-        engine = open_engine(
-            process, problem.start, backend=backend, device=device, compile=compile
-        )
+        engine = potential.engine(reactive, backend=backend, device=device, compile=compile)
         threshold = math.inf if ess_threshold == 1 else ess_threshold
         selection = Selection(range(every, problem.steps, every), resampling, threshold)
         tuned = None

@@ -60,7 +60,7 @@ def monte_carlo(
         seed = job.seed_for("runs")
         if isinstance(problem, FinalTime):
             flat = Potential(problem, None, None, device)
-            engine = open_engine(reactive.watching(flat.process()), problem.start, **options)
+            engine = flat.engine(reactive, **options)
             watched = reactive if observables or keep_paths else None
             size = -(-paths // runs)
             particles = _Unselected(engine, problem, flat, Selection(), watched, size, seed, paths)

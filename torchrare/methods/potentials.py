@@ -10,11 +10,13 @@ from torch import Tensor
 from .. import _checks as check
 from ..engine import noise
 from ..engine.backends import open_engine
+from ..engine.base import Engine
 from ..engine.probe import PROBE_ROWS, _independence, blaming
 from ..engine.process import NEVER, Process
 from ..engine.starts import draw_starts
 from ..errors import TorchrareError
 from ..problems import FinalTime, StateFunction
+from .reactive import Reactive
 
 
 @dataclass(frozen=True)
@@ -58,10 +60,15 @@ class Potential:
         with torch.random.fork_rng(devices=[]):
             self.warnings = self._probe(device)
 
-    def process(self) -> Process:
-        """The process whose steps keep the tallies."""
-        move = self._move if self.is_given else None
-        return Process(self._problem.dynamics, move=move, tallies=self._tallies, max_steps=NEVER)
+    def engine(self, reactive: Reactive, **options: Any) -> Engine:
+        """An engine whose steps keep the tallies. `options` are those of `open_engine`."""
+        problem, move = self._problem, self._move if self.is_given else None
+        process = Process(problem.dynamics, move=move, tallies=self._tallies, max_steps=NEVER)
+        engine = open_engine(reactive.watching(process), problem.start, **options)
+        if engine.name == "fused":
+            # A thread works on one run at a time, so a whole wave need not fit in its cache.
+            engine.batch *= 4
+        return engine
 
     def begin(self, tally: Tensor, starts: Tensor) -> None:
         """Write the statistic of `starts` into their tallies."""
