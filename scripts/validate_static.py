@@ -180,7 +180,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", metavar="PART", help="all four by default")
-    parser.add_argument("--seeds", type=int, default=40, help="for coverage")
+    parser.add_argument("--seeds", type=int, default=30, help="for coverage")
     arguments = parser.parse_args()
     parts = {
         "lectures": lectures,

@@ -59,14 +59,25 @@ class Mixture:
 
     def draw(self, normals: Tensor) -> Tensor:
         """Points, (n, d), from standard normals, (n, 1 + d), whose first picks the component."""
+        return torch.cat([self._draw(block) for block in self._blocks(normals)])
+
+    def log_weight(self, u: Tensor) -> Tensor:
+        """log(standard normal density / mixture density) at u, (n, d)."""
+        return torch.cat([self._log_weight(block) for block in self._blocks(u)])
+
+    def _blocks(self, points: Tensor) -> tuple[Tensor, ...]:
+        """Rows few enough that a number for each component and axis stays in a CPU's cache."""
+        numbers = 2**17 if points.is_cpu else 2**23
+        return points.split(max(256, numbers // (len(self.shares) + len(self.owners))))
+
+    def _draw(self, normals: Tensor) -> Tensor:
         which = torch.bucketize(normal_cdf(normals[:, 0]), self.shares.cumsum(0)[:-1])
         noise = normals[:, 1:]
         stretch = (self.spreads - self.bulks[self.owners]) * (which[:, None] == self.owners)
         along_axes = (noise @ self.axes.T * stretch) @ self.axes
         return self.means[which] + self.bulks[which, None] * noise + along_axes
 
-    def log_weight(self, u: Tensor) -> Tensor:
-        """log(standard normal density / mixture density) at u, (n, d)."""
+    def _log_weight(self, u: Tensor) -> Tensor:
         length, bulk = u.square().sum(1), self.bulks[self.owners]
         distance = length - 2 * self.means @ u.T + self.means.square().sum(1, keepdim=True)
         along = self.axes @ u.T - (self.axes * self.means[self.owners]).sum(1, keepdim=True)
@@ -75,7 +86,10 @@ class Mixture:
         volume = (u.shape[1] * self.bulks.log()).index_add(
             0, self.owners, (self.spreads / bulk).log()
         )
-        return -length / 2 - ((self.shares.log() - volume)[:, None] - quadratic / 2).logsumexp(0)
+        logs = (self.shares.log() - volume)[:, None] - quadratic / 2
+        top = logs.amax(0)
+        # The floor changes no digit, and keeps `exp` from its slow path for tiny results.
+        return -length / 2 - top - logs.sub_(top).clamp_(min=-100).exp_().sum(0).log()
 
 
 def defended(components: list[Component]) -> list[Component]:

@@ -233,6 +233,11 @@ def _doubts(
                 f"The bias of adaptive levels, of order {bias:.1%} here, may exceed the error bar. "
                 "Raise samples rather than runs, or pass unbiased=True."
             )
+    if sizes.chains < 10 and diagnostics["levels"] > 1:
+        texts.append(
+            f"Only {sizes.chains} particles pass each level, too few for the error bar to be "
+            f"reliable. Use samples={10 * sizes.length} or more."
+        )
     if diagnostics.get("acceptance", 1) < 0.1:
         texts.append(
             f"Only {diagnostics['acceptance']:.0%} of the moves were accepted, so the particles "

@@ -58,7 +58,11 @@ def taylor(
             "Use quadrature or monte_carlo."
         )
     spread = Estimate(
-        method="static.taylor", quantity="variance", value=variance, std_error=math.nan
+        method="static.taylor",
+        quantity="variance",
+        value=variance,
+        std_error=math.nan,
+        steps=context.calls,
     )
     result = Estimate(
         method="",
