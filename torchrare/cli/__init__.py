@@ -1,9 +1,11 @@
 """The `torchrare` command. Nothing here imports torch until a command needs it."""
 
+import gc
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
-from . import failures, terminal
+from . import commands, failures, terminal
 from .options import parser
 
 __all__ = ["main"]
@@ -18,9 +20,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     try:
         with terminal.attach(getattr(options, "json", False), for_good=argv is None) as screen:
-            from . import commands
-
+            if argv is None:
+                _load_library()
             getattr(commands, options.command)(options, screen)
     except BaseException as error:
         return failures.explain(error, options.traceback)
     return 0
+
+
+def _load_library() -> None:
+    """Keep torch's many objects from the collector, which would delay both the start and the exit."""
+    gc.disable()
+    try:
+        import_module("torchrare._api")
+        gc.freeze()
+    finally:
+        gc.enable()

@@ -216,8 +216,9 @@ def _frame(scene: Scene, ax: Axes) -> Axes:
             ax.text(middle[0], 0.93, letter, ha="center", weight="bold", transform=along)
         else:
             shade = (1, 1, 1, 0.9) if inside.mean() < 0.02 else (0.5, 0.55, 0.6, 0.2)
-            ax.contourf(*grid, inside.T, [0.5, 1.5], colors=[shade])
-            ax.contour(*grid, inside.T, [0.5], colors=INK, linewidths=0.9)
+            soft = ndimage.gaussian_filter(inside.T.astype(float), 1)  # Hides the grid's steps.
+            ax.contourf(*grid, soft, [soft.max() / 2, 2], colors=[shade])
+            ax.contour(*grid, soft, [soft.max() / 2], colors=INK, linewidths=0.9)
             _tag(ax, letter, middle, "large")
     names = [with_unit(*pair) for pair in zip(scene.labels, scene.units, strict=True)]
     ax.set(xlabel=names[0], xlim=scene.limits[0])
