@@ -173,7 +173,12 @@ def _build(tag: str, fields: dict[str, Any]) -> Any:
     known = {f.name: fields[f.name] for f in dataclasses.fields(kind) if f.name in fields}
     if tag in _PUBLIC:
         return kind(**known)
+    if len(known) < len(dataclasses.fields(kind)):
+        raise TorchrareError(
+            f"The stored {name} lacks fields that this torchrare needs. Use the version that "
+            "stored it, or start again in another folder."
+        )
     value = object.__new__(kind)
-    for field in dataclasses.fields(kind):
-        object.__setattr__(value, field.name, known[field.name])
+    for field, item in known.items():
+        object.__setattr__(value, field, item)
     return value

@@ -1,0 +1,145 @@
+"""Ranks, with gloo on the loopback interface."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from job_tools import assert_same_numbers, exit_status, splitting, start, stop_after
+from test_resuming import METHODS, counting_problem
+
+import torchrare as tr
+from torchrare.jobs import open_job
+
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+
+
+def launch(size, target, folder, *arguments, **env):
+    """Start the ranks as torchrun would, and return their exit statuses and their output."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        env |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
+    env |= LOOPBACK | {"WORLD_SIZE": str(size)}
+    logs = [folder / f"rank{rank}.log" for rank in range(size)]
+    processes = [
+        start(target, rank, folder, *arguments, env=env | {"RANK": str(rank), "LOG": str(log)})
+        for rank, log in enumerate(logs)
+    ]
+    return [exit_status(process) for process in processes], [log.read_text() for log in logs]
+
+
+SHARED = ["ams", "monte_carlo", "fixed_splitting", "tuned ips", "transition_time"]
+
+
+def share(rank, folder):
+    for name in SHARED:
+        result = METHODS[name](backend="fused", progress=lambda text, done: print(text))
+        result.save(folder / name)
+        assert_same_numbers(tr.load(folder / name), result)
+    calls = []
+    result = splitting(problem=counting_problem(calls), seed=None, checkpoint=folder / "counted")
+    splitting(runs=1).save(folder / "one run")
+    with open_job("clock", None, {}, {}, seed=0, progress=None) as job:
+        assert job.remember("choice", lambda: rank + 7) == 7
+        workers = job.each(12, lambda run: time.sleep(0.3 * rank) or (run, rank))
+        assert [run for run, _ in workers] == list(range(12))
+        assert 1 <= sum(worker for _, worker in workers) < 6  # The slow rank is relieved.
+    with tr.single_rank():
+        splitting(beta=1, seed=rank).save(folder / f"own{rank}")
+        result.save(folder / f"counted{rank}")
+    (folder / f"calls{rank}").write_text(str(sum(calls)))
+
+
+def test_ranks_share_the_runs_and_all_get_the_result_of_one_process(tmp_path):
+    statuses, outputs = launch(2, share, tmp_path)
+    assert statuses == [0, 0], outputs
+    assert "ams" in outputs[0] and outputs[1] == ""
+    for name in SHARED:
+        assert_same_numbers(tr.load(tmp_path / name), METHODS[name](backend="fused"))
+    assert_same_numbers(tr.load(tmp_path / "one run"), splitting(runs=1))
+    assert_same_numbers(tr.load(tmp_path / "own1"), splitting(beta=1, seed=1))
+    first, second = (tr.load(tmp_path / f"counted{rank}") for rank in range(2))
+    calls = []
+    alone = splitting(problem=counting_problem(calls), seed=first.settings["seed"])
+    assert torch.equal(first.per_run, alone.per_run) and torch.equal(second.per_run, alone.per_run)
+    assert all(int((tmp_path / f"calls{rank}").read_text()) < 0.8 * sum(calls) for rank in range(2))
+
+
+def slowly(rank, folder, victim, number):
+    """Rank `victim` gets the signal `number` a little way into the job."""
+    calls = []
+    problem = counting_problem(calls)
+
+    def xi(x):
+        if len(x) > 13:  # Not while the function is being checked.
+            time.sleep(0.03)
+            calls.append("block")
+            if rank == victim and calls.count("block") == 8:
+                os.kill(os.getpid(), number)
+        return x[:, 0]
+
+    splitting(problem=problem, xi=xi, checkpoint=folder / "job")
+
+
+def finish(rank, folder):
+    splitting(problem=counting_problem([]), checkpoint=folder / "job")
+
+
+def test_a_signal_to_one_rank_stops_all_and_other_numbers_of_ranks_resume(tmp_path):
+    statuses, outputs = launch(3, slowly, tmp_path, 2, signal.SIGTERM)
+    assert statuses == [143] * 3 and "again to resume" in outputs[0] and outputs[1:] == ["", ""]
+    with pytest.raises(tr.Interrupted):
+        splitting(problem=counting_problem([]), checkpoint=tmp_path / "job", progress=stop_after(2))
+    assert launch(2, finish, tmp_path)[0] == [0, 0]
+    assert_same_numbers(tr.load(tmp_path / "job"), splitting(problem=counting_problem([])))
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+def test_a_rank_that_dies_ends_the_job_with_its_checkpoint_whole(victim, tmp_path):
+    every_slice = {"TORCHRARE_CHECKPOINT_SECONDS": "0"}
+    statuses, outputs = launch(2, slowly, tmp_path, victim, signal.SIGKILL, **every_slice)
+    assert (statuses[victim], statuses[1 - victim]) == (-signal.SIGKILL, 1)
+    assert "Another rank has died" in outputs[1 - victim]
+    assert (tmp_path / "job" / "checkpoint.safetensors").exists()
+    finish(0, tmp_path)
+    assert_same_numbers(tr.load(tmp_path / "job"), splitting(problem=counting_problem([])))
+
+
+def fail(rank, folder):
+    with pytest.raises(tr.TorchrareError, match=r"rank 1, dynamics\.beta was 1 and is now 2"):
+        splitting(beta=1 + rank)
+    with pytest.raises(tr.TorchrareError, match="xi is NaN"):
+        splitting(xi=lambda x: x[:, 0] * (torch.nan if rank and len(x) > 13 else 1.0))
+    with pytest.raises(tr.TorchrareError, match="is a file"):
+        splitting(checkpoint=folder / "rank0.log")
+    assert splitting(beta=1).value > 0
+
+
+def test_an_error_on_one_rank_is_raised_on_all_and_they_can_go_on(tmp_path):
+    statuses, outputs = launch(2, fail, tmp_path)
+    assert statuses == [0, 0], outputs
+
+
+def test_the_command_under_torchrun_prints_one_answer_with_the_runs_of_one_process(tmp_path):
+    torchrun = "torch.distributed.run --nproc-per-node 2 --rdzv-backend c10d"
+    loopback = "--rdzv-endpoint 127.0.0.1:0 --local-addr 127.0.0.1"
+    command = "torchrare run drifted-brownian --method ams --replicas 50 --runs 5 --json"
+    done = subprocess.run(
+        [sys.executable, *f"-m {torchrun} {loopback} -m {command}".split()],
+        cwd=tmp_path,
+        env=os.environ | LOOPBACK,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    study = tr.systems.drifted_brownian()
+    assert (
+        json.loads(done.stdout)["value"]
+        == tr.ams(study.problem, study.xi, replicas=50, runs=5).value
+    )
