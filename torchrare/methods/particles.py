@@ -3,7 +3,8 @@
 import math
 import time
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -80,7 +81,24 @@ class Particles:
             self._keys = known, keys = known, noise.run_keys(self.seed, known, self.engine.device)
         return keys[runs.start - known.start :][: len(runs)].clone()
 
+    @contextmanager
+    def _between_kernels(self) -> Iterator[None]:
+        """Keep torch to one thread: its workers spin after a task, on the cores of the kernels."""
+        threads = torch.get_num_threads()
+        if self.engine.name != "fused" or threads == 1:
+            yield
+            return
+        torch.set_num_threads(1)
+        try:
+            yield
+        finally:
+            torch.set_num_threads(threads)
+
     def start(self, runs: range) -> Swarm:
+        with self._between_kernels():
+            return self._start(runs)
+
+    def _start(self, runs: range) -> Swarm:
         engine, reactive = self.engine, self.reactive
         key = self._run_keys(runs)
         starts = draw_starts(self.problem.start, self.replicas, self.seed, runs, engine.device)
@@ -108,7 +126,8 @@ class Particles:
                     self.select(state)
         if state.step == last and self.potential.is_given and last - 1 not in chances:
             self.engine.select(state, selection.scheme, 0.0)  # Only to check the last weights.
-        raise_fault(state)
+        with self._between_kernels():
+            raise_fault(state)
         if time.perf_counter() - began < _SLICE_SECONDS / 2 and not self.problem.dynamics.black_box:
             self._block = min(2 * self._block, last)
         return state.step / last
@@ -141,6 +160,10 @@ class Particles:
         return logs.masked_fill_(totals == -math.inf, -math.inf) if swarm.discarded.any() else logs
 
     def finish(self, state: Swarm, runs: range) -> Table:
+        with self._between_kernels():
+            return self._finish(state, runs)
+
+    def _finish(self, state: Swarm, runs: range) -> Table:
         replicas, shape = state.replicas, (len(runs), self.replicas)
         scores = checked_scores(self.problem, state).view(shape)
         hit, logs = scores >= self.problem.above, self.log_weights(state, runs)
