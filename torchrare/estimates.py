@@ -172,7 +172,7 @@ class Estimate:
         if math.isnan(self.std_error):
             return f"{value} (no error control)"
         if self._underflows():
-            return f"{value} ± {100 * self.rel_error:.2g}%"
+            return f"{value} ± {100 * self.rel_error:.3g}%"
         share = f" ({100 * self.rel_error:.3g}%)" if self.rel_error < 10 else ""
         return f"{value} ± {self.std_error:.2g}{share}"
 

@@ -29,7 +29,7 @@ def reporting(progress: Progress) -> Iterator[Callable[[str, float], None]]:
         with bars.Progress(
             *columns, console=console, transient=True, redirect_stdout=False, refresh_per_second=4
         ) as bar:
-            task = bar.add_task("", total=1.0)
+            task = bar.add_task("starting", total=1.0)
             yield lambda text, fraction: bar.update(
                 task, description=text, completed=min(fraction, 0.999)
             )

@@ -96,5 +96,5 @@ def test_three_hole_switches_channel(beta, truth):
 
     problem = tr.systems.three_hole(beta=beta).problem
     observables = {"upper": tr.PathSum(net_upper_crossings)}
-    result = tr.ams(problem, xi, runs=64, observables=observables)
+    result = tr.ams(problem, xi, runs=128, observables=observables)
     assert_agrees(result.observables["upper"], truth, precision=0.06)

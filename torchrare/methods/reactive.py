@@ -187,7 +187,7 @@ def conditional_mean(log_per_run: Tensor, means: Tensor, **fields: Any) -> Estim
     weights = torch.softmax(log_per_run, 0)
     value = float((weights * means).sum())
     std_error, law = error_of_mean(len(means) * weights * (means - value))
-    if int((weights > 0).sum()) < 2:
+    if float(weights.max()) > 0.95:  # One run alone says nothing of the spread.
         std_error = math.nan
     return Estimate(value=value, std_error=std_error, error_law=law, per_run=means, **fields)
 

@@ -32,6 +32,7 @@ def transition_time(
     xi: StateFunction | None = None,
     *,
     learn: bool | None = None,
+    features: StateFunction | None = None,
     surface: float | StateFunction | None = None,
     burn_in: int | None = None,
     replicas: int = 1000,
@@ -60,6 +61,7 @@ def transition_time(
         problem: The transition. Its start may lie in A.
         xi: The importance function, or with `learn` a first guess of it.
         learn: Whether to learn the committor and use it as ξ. By default, only if `xi` is None.
+        features: What the learned committor reads, as for `learn_committor`.
         surface: A level of ξ, or a set that is true beyond the surface. By default, the level
             that half of the excursions from A reach.
         burn_in: The cycles that each walker makes before its exits count. By default, a pilot
@@ -90,7 +92,7 @@ def transition_time(
     level = None if surface is None or callable(surface) else check.real("surface", surface)
     reactive = Reactive(observables, keep_paths, thin, runs or _DEFAULT_RUNS)
     options = {"device": device, "backend": backend, "compile": compile}
-    functions = {"xi": xi, "surface": region, "observables": observables}
+    functions = {"xi": xi, "features": features, "surface": region, "observables": observables}
     settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
     settings |= {"learn": learn, "surface": level, "burn_in": burn_in, "thin": reactive.thin}
     with open_job(
@@ -102,7 +104,7 @@ def transition_time(
         progress=progress,
         checkpoint=checkpoint,
     ) as job:
-        committor, steps = _learn(job, problem, process, options) if learn else (None, 0)
+        committor, steps = _learn(job, problem, process, features, options) if learn else (None, 0)
         if committor is not None:
             process = replace(process, xi=committor)
         cycles = _cycles(problem, reactive.watching(process), region, options)
@@ -161,7 +163,11 @@ def _cycles(
 
 
 def _learn(
-    job: Job, problem: Transition, process: Process, options: dict[str, Any]
+    job: Job,
+    problem: Transition,
+    process: Process,
+    features: StateFunction | None,
+    options: dict[str, Any],
 ) -> tuple[Any, int]:
     """The committor, and the steps that it cost."""
     from ..committor import learn_committor
@@ -177,7 +183,12 @@ def _learn(
             problem, start=lambda n: exits[torch.randint(len(exits), (n,), device="cpu")]
         )
     committor = learn_committor(
-        problem, process.xi, seed=job.seed_for("learn"), device=device, backend=options["backend"]
+        problem,
+        process.xi,
+        features=features,
+        max_steps=process.max_steps,
+        seed=job.seed_for("learn"),
+        **options,
     )
     return committor, steps + committor.steps
 

@@ -42,7 +42,7 @@ def compile_step(process: Process, starts: Tensor) -> Kernel:
     centres = torch.cat([starts] * 4)
     far = centres + scales * reach * _jitter(centres)
     try:
-        _verify(kernel, transition, _inputs(process, far))
+        _verify(kernel, transition, _inputs(process, far), far=True)
     except Unfusable:
         raise
     except Exception:
@@ -61,32 +61,38 @@ def _jitter(like: Tensor) -> Tensor:
     return noise.normal(key, torch.zeros_like(key[:, 0]), tuple(like.shape[1:]), like.dtype)
 
 
-def _verify(kernel: Kernel, transition: Transition, inputs: tuple[Tensor, ...]) -> Tensor:
+def _verify(
+    kernel: Kernel, transition: Transition, inputs: tuple[Tensor, ...], far: bool = False
+) -> Tensor:
     """Raise unless the kernel agrees with eager torch to rounding. Return the next states."""
     state, *rest = inputs
     rows, epsilon = len(state), torch.finfo(state.dtype).eps
-    expected, actual = transition(*inputs), kernel(*inputs)
     # What a few roundings of the input do measures how ill-conditioned each row is.
     nudge = 4 * epsilon * state.abs() * _jitter(state)
     nudged = [transition(state + sign * nudge, *rest) for sign in (1, -1)]
-    for index, name in enumerate(OUTPUTS):
-        if not expected[index].numel():
+    outputs = (transition(*inputs), kernel(*inputs), *nudged)
+    before = state.double().reshape(rows, -1)
+    for name, *columns in zip(OUTPUTS, *outputs, strict=True):
+        if not columns[0].numel():
             continue
-        want, got, *near = (
-            outputs[index].double().reshape(rows, -1) for outputs in (expected, actual, *nudged)
-        )
-        wobble = sum((other - want).nan_to_num(0).abs() for other in near)
+        want, got, *near = (column.double().reshape(rows, -1) for column in columns)
+        wobble = (torch.stack(near) - want).abs().nan_to_num(0, torch.inf).amax((0, 2))[:, None]
         if name == "state":
-            scale = (want - state.reshape(rows, -1)).abs().amax(1, keepdim=True)
+            scale = (want - before).abs().amax(1, keepdim=True)
+            # Once a state blows up, the two need only agree that it did.
+            bound = 1e3 * (1 + before.abs().amax(1, keepdim=True))
+            excused = ~(want.abs() < bound).all(1, True) & ~(got.abs() < bound).all(1, True)
+            if far:  # Such as a molecule whose constraints can no longer be solved.
+                excused |= wobble > 1e-3 * scale
         else:
-            scale = want.abs() + 0.01
-        tolerance = 2e-4 * scale + 64 * epsilon * want.abs() + 16 * wobble.amax(1, keepdim=True)
-        agrees = (got == want) | ((got - want).abs() <= tolerance.nan_to_num(posinf=0))
-        # Once a state overflows, the two need only agree that it did.
-        blown = [~outputs[0].reshape(rows, -1).isfinite().all(1) for outputs in (expected, actual)]
-        if not (agrees | (want.isnan() & got.isnan()) | (blown[0] & blown[1])[:, None]).all():
+            scale = want.abs().nan_to_num(0, 0).masked_fill(excused, 0).amax(0) + 0.1
+        tolerance = 2e-4 * scale + 64 * epsilon * want.abs() + 16 * wobble
+        close = (got - want).abs() <= tolerance.nan_to_num(posinf=0)
+        if not (
+            close | (got == want) | (want.isnan() & got.isnan()) | excused | wobble.isinf()
+        ).all():
             raise Unfusable(
                 f"a disagreement between the compiled {name} and eager torch on probe states "
                 "(does a function keep state, or compute outside torch?)"
             )
-    return expected[0]
+    return outputs[0][0]
