@@ -55,7 +55,7 @@ class Memory:
         shadow = self._shadows.get(storage._cdata)
         if shadow is None:
             shadow = self._shadows[storage._cdata] = Shadow(storage, tensor.dtype, captured)
-        if isinstance(tensor, torch.nn.Parameter):
+        if shadow.ids is None and isinstance(tensor, torch.nn.Parameter):
             shadow.is_data = True
         return shadow
 

@@ -91,13 +91,11 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
     return Graph(nodes, tuple(ports), tuple(output_ports), results, bytes(builder.data))
 
 
-_signature = functools.cache(inspect.signature)
-
-
-def _accepts(function: Callable[..., Any], args: Sequence[Any], kwargs: dict) -> bool:
-    """Whether `function` knows this overload, and all the options that it was given."""
+@functools.cache
+def _accepts(function: Callable[..., Any], count: int, options: tuple[str, ...]) -> bool:
+    """Whether `function` takes `count` positional arguments and these named ones."""
     try:
-        _signature(function).bind(*args, **kwargs)
+        inspect.signature(function).bind(*range(count), **dict.fromkeys(options))
     except TypeError:
         return False
     return True
@@ -132,7 +130,7 @@ class _FunctionGuard(TorchFunctionMode):
             raise Unfusable("torch.tensor() of a list of tensors (torch.stack is fused)")
         kwargs = kwargs or {}
         substitute = SUBSTITUTES.get(func)
-        if substitute and _accepts(substitute, args, kwargs) and self._is_traced(args):
+        if substitute and _accepts(substitute, len(args), tuple(kwargs)) and self._is_traced(args):
             func = substitute
         return func(*args, **kwargs)
 
@@ -235,7 +233,7 @@ class _Recorder(TorchDispatchMode):
         options = {name: self._read(x) for name, x in kwargs.items() if name not in outs}
         for target in targets:
             self.memory.prepare_write(target)
-        if not _accepts(lowering.function, values, options):
+        if not _accepts(lowering.function, len(values), tuple(options)):
             raise Unfusable(f"{func} with these arguments")
         if "index" in _describe(func).name and isinstance(args[1], list | tuple):
             args = (args[0], [self._fill_mask(index) for index in args[1]], *args[2:])

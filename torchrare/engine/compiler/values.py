@@ -11,6 +11,8 @@ from torchrare.engine.compiler.graph import FLOATS, ITEM_BYTES, NUMPY_TYPES, Bui
 
 # Stands for anything that depends on a replica other than the traced one.
 FOREIGN = -1
+# Up to this size, a plain loop is quicker than the calls to NumPy that would shorten it.
+_SMALL_ARRAY = 64
 
 
 def _binary(op: str, *, swap: bool = False) -> Callable[["Value", Any], "Value"]:
@@ -161,6 +163,8 @@ class Known(Value):
             ids = np.array(
                 [builder.node("data", dtype, (), start + step * i) for i in range(core.size)]
             )
+        elif core.size <= _SMALL_ARRAY:
+            ids = np.array([builder.constant(x, dtype) for x in core.ravel().tolist()])
         else:
             bits, inverse = np.unique(core.ravel().view(f"u{core.itemsize}"), return_inverse=True)
             builder.reserve(len(bits))
@@ -201,18 +205,22 @@ class Known(Value):
 def elementwise(op: str, dtype: str, operands: Sequence[Value], detail: Any = None) -> Value:
     """A node for each element of the broadcast `operands`, whose dtypes are left as they are."""
     builder = operands[0].builder
-    shape = np.broadcast_shapes(*(operand.shape for operand in operands))
-    builder.reserve(math.prod(shape) // 16)
+    shapes = {operand.shape for operand in operands} - {()}
+    shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    size, node = math.prod(shape), builder.node
+    builder.reserve(size // 16)
     table = np.empty((len(operands), *shape), dtype=np.int64)
     for position, operand in enumerate(operands):
         table[position] = operand.ids
-    table = table.reshape(len(operands), -1)
-    own = table.min(0) != FOREIGN
-    columns = table[:, own].tolist()
-    builder.reserve(len(columns[0]) // 2)
-    node = builder.node
-    ids = np.full(own.shape, FOREIGN)
-    ids[own] = [node(op, dtype, row, detail) for row in zip(*columns, strict=True)]
+    table = table.reshape(len(operands), size).T
+    if size <= _SMALL_ARRAY:
+        rows = map(tuple, table.tolist())
+        ids = np.array([FOREIGN if FOREIGN in x else node(op, dtype, x, detail) for x in rows])
+    else:
+        own = table.min(1) != FOREIGN
+        builder.reserve(int(own.sum()) // 2)
+        ids = np.full(size, FOREIGN)
+        ids[own] = [node(op, dtype, tuple(row), detail) for row in table[own].tolist()]
     return Value(builder, ids.reshape(shape), dtype)
 
 
