@@ -27,7 +27,8 @@ def draw_estimates(ax: Axes, system: tr.systems.Study, committor: tr.Committor) 
         for seed in range(SEEDS):
             result = tr.ams(system.problem, xi, seed=seed, **SIZES)  # type: ignore[arg-type]
             place = group * (SEEDS + 3) + seed
-            ax.vlines(place, *(1e8 * end for end in result.interval()), color=colour, lw=1.4)
+            low, high = result.interval()
+            ax.vlines(place, 1e8 * low, 1e8 * high, color=colour, lw=1.4)
             ax.plot(place, 1e8 * result.value, "o", color=colour, ms=4)
     exact = 1e8 * tr.exact.solve(system.problem).probability
     ax.axhline(exact, color=INK, lw=0.9, ls="--", zorder=0, label=f"exact: {exact:.3f}")

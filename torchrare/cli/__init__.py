@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _load_library() -> None:
-    """Keep torch's many objects from the collector, which would delay both the start and the exit."""
+    """Keep torch's many objects from the collector, which would delay the start and the exit."""
     gc.disable()
     try:
         import_module("torchrare._api")

@@ -15,7 +15,11 @@ from .plans import Plan
 from .terminal import Screen
 
 _PILOT_ERROR = 0.25  # A noisier pilot says too little of the variance.
-_PILOT_GROWTH, _PILOT_ROUNDS = 4, 4
+_PILOTS = {
+    "runs": (32, 128, 512),
+    "paths": (10**4, 10**5, 10**6, 10**7),
+    "samples": (10**4, 10**5, 10**6, 10**7),
+}
 _MARGIN = 1.5  # The pilot's own error is noisy, and is more often too small than too large.
 _MOST = {"runs": 10**6, "paths": 10**11, "samples": 10**11}
 
@@ -78,14 +82,14 @@ def _sample(job: Job, plan: Plan, screen: Screen) -> Estimate:
         return plan.call(progress=job.report)
     # The size comes from a discarded pilot: stopping on the running error would bias the result.
     unit = next(name for name in _MOST if name in plan.defaults)
-    size, spent = plan.defaults[unit] or 32, 0
+    most, spent = plan.arguments.get(unit, _MOST[unit]), 0
+    sizes = sorted({min(size, most) for size in _PILOTS[unit]})
     lean: dict[str, Any] = {"keep_paths": False} if "keep_paths" in plan.defaults else {}
-    for attempt in range(_PILOT_ROUNDS):
-        size *= _PILOT_GROWTH if attempt else 1
+    for size in sizes:
         pilot = plan.call(
             **{unit: size},
             **lean,
-            seed=job.seed_for("pilot", attempt),
+            seed=job.seed_for("pilot", size),
             progress=lambda text, fraction: job.report(f"pilot: {text}", fraction),
         )
         spent += pilot.steps
@@ -94,13 +98,12 @@ def _sample(job: Job, plan: Plan, screen: Screen) -> Estimate:
     wanted = _MARGIN * size * (pilot.rel_error / plan.rel_error) ** 2
     if unit not in plan.arguments and not wanted <= _MOST[unit]:
         seen = f"had an error of {pilot.rel_error:.0%}" if pilot.value else "never saw the event"
+        remedy = ", more --replicas or a better xi" if unit == "runs" else ", or ask for less"
         raise TorchrareError(
             f"A relative error of {plan.rel_error:g} is out of reach of {plan.name}: a pilot of "
-            f"{size:,} {unit} {seen}. Use --method auto, more --replicas or a better xi."
+            f"{size:,} {unit} {seen}. Use --method auto{remedy}."
         )
-    most = plan.arguments.get(unit, _MOST[unit])
-    least = min(size, plan.defaults[unit] or 32)
-    final = min(most, max(least, math.ceil(wanted))) if math.isfinite(wanted) else most
+    final = min(most, max(sizes[0], math.ceil(wanted))) if math.isfinite(wanted) else most
     if (minutes := pilot.seconds * final / size / 60) > 2:
         screen.say(f"The pilot calls for {final:,} {unit}: up to about {minutes:,.0f} minutes.")
     result = plan.call(**{unit: final}, progress=job.report)

@@ -47,8 +47,15 @@ def plot_runs(result: Estimate, *, ax: Axes | None = None) -> Axes:
         ends = place(np.array(result.log_interval()))
         for edge, height, marker, label in ((-np.inf, 0.02, "v", "0"), (np.inf, 0.98, "^", "∞")):
             if (off := number[logs == edge]).size:
-                style = {"transform": ax.get_xaxis_transform(), "label": f"runs that gave {label}"}
-                ax.plot(off, np.full(len(off), height), marker, color=GREY, ms=4, **style)
+                (line,) = ax.plot(
+                    off,
+                    np.full(len(off), height),
+                    marker,
+                    color=GREY,
+                    ms=4,
+                    transform=ax.get_xaxis_transform(),
+                )
+                line.set_label(f"runs that gave {label}")
     else:
         ax.set_ylabel(plain(result.quantity))
     many = len(values) > 300
@@ -79,6 +86,7 @@ def plot_running(result: Estimate, *, ax: Axes | None = None) -> Axes:
             power = math.floor(result.log_value / math.log(10))
         sizes, rows = _over_runs(result, power)
         unit = "runs"
+    rows = rows.clip(min=0) if result.quantity == "probability" else rows
     rows = np.where(np.isfinite(rows), rows, np.nan)
     ax = axes(ax)
     ax.plot(sizes, rows[:, 0], color=BLUE, label="estimate")

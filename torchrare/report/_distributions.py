@@ -96,7 +96,7 @@ def plot_samples(
         ax.hist(shown[:, 0], bins=40, density=True, color=BLUE, alpha=0.75)
         ax.set(xlabel=names[0], ylabel="density, given the event")
     else:
-        ax.scatter(*shown.T, s=5, color=BLUE, alpha=0.35, lw=0, rasterized=True)
+        ax.scatter(shown[:, 0], shown[:, 1], s=5, color=BLUE, alpha=0.35, lw=0, rasterized=True)
         ax.set(xlabel=names[0], ylabel=names[1])
     return ax
 

@@ -74,6 +74,8 @@ def _candidates(
     committor = "The probability of reaching B before A, where states were sampled."
     if scene.is_slice and "logit" in scene.arrays:
         committor += " The other coordinates are held at their medians."
+    if scene.is_timed:
+        committor += " It depends on time, and is shown at the start."
     yield section, "Committor", committor, partial(pictures.draw_committor, scene)
     traces = "Paths on which the event happens, drawn by weight."
     if result.paths is None:

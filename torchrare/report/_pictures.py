@@ -92,7 +92,7 @@ def draw_paths(scene: Scene, ax: Axes | None) -> Axes:
         ax.pcolormesh(*edges, smooth.T.clip(norm.vmin), cmap=_DENSITY, norm=norm, rasterized=True)
     draw_energy(scene, ax)
     paths = _traces(scene)
-    typical = sorted(paths, key=lambda path: path[-1, 0])[len(paths) // 2]
+    typical = paths[len(paths) // 2]
     ax.plot(*typical[:, 1:].T, color=ORANGE, lw=0.8)
     if "in_b" not in scene.arrays:
         for row, name in ((0, "start"), (-1, "end")):
@@ -104,7 +104,7 @@ def draw_paths(scene: Scene, ax: Axes | None) -> Axes:
 def draw_traces(scene: Scene, ax: Axes | None) -> Axes:
     if "traces" not in scene.arrays:
         raise NothingToDraw(_NO_PATHS)
-    ax, paths = axes(ax), sorted(_traces(scene), key=lambda path: path[-1, 0])
+    ax, paths = axes(ax), _traces(scene)
     for path in paths:
         ax.plot(*path[:, :2].T, color=BLUE, lw=0.6, alpha=0.3, rasterized=True)
     ax.plot(*paths[len(paths) // 2][:, :2].T, color=ORANGE, lw=1.1)
@@ -160,8 +160,14 @@ def draw_committor(scene: Scene, ax: Axes | None) -> Axes:
         lines.set_linestyle("solid")
         ax.clabel(lines, fmt=marks, fontsize="x-small")
     else:
-        style = {"s": 7, "lw": 0, "cmap": "coolwarm", "norm": norm, "rasterized": True}
-        points = ax.scatter(*cloud[:, :2].T, c=values, **style)  # type: ignore[arg-type]
+        style: dict[str, Any] = {
+            "s": 7,
+            "lw": 0,
+            "cmap": "coolwarm",
+            "norm": norm,
+            "rasterized": True,
+        }
+        points = ax.scatter(cloud[:, 0], cloud[:, 1], c=values, **style)
         bar = ax.figure.colorbar(points, ax=ax, label="committor")
         bar.set_ticks(list(marks), labels=list(marks.values()))
     return _frame(scene, ax)
@@ -193,9 +199,10 @@ def _committor_marks(low: float, high: float) -> dict[float, str]:
 
 
 def _traces(scene: Scene) -> list[Array]:
-    """Rows of (time, *variables) for each path, with a gap where an angle wraps round."""
+    """Rows of (time, *variables) for each path, shortest first, with gaps where angles wrap."""
     rows, half = scene.arrays["traces"], np.array([p / 2 or math.inf for p in scene.periods])
     paths = np.split(rows[:, 1:], np.flatnonzero(np.diff(rows[:, 0])) + 1)
+    paths.sort(key=lambda path: tuple(path[-1]))
     jumps = [(np.abs(np.diff(path[:, 1:], axis=0)) > half).any(1) for path in paths]
     pairs = zip(paths, jumps, strict=True)
     return [np.insert(path, np.flatnonzero(jump) + 1, np.nan, axis=0) for path, jump in pairs]

@@ -37,6 +37,7 @@ class Scene:
         extent: The ends of a field's axis.
         threshold: The level that a `FinalTime` asks of the first variable, if that is its score.
         is_slice: Whether the grids hold the state's other coordinates at their medians.
+        is_timed: Whether the committor depends on time, and so is shown at time 0.
         arrays: Any of: on a regular grid over `limits`, indexed [x, y], the "energy", the sets
             "in_a" and "in_b", the committor's "logit" and the "density" of paths; "cloud", rows
             of (*variables, logit); "traces", rows of (path, time, *variables); and one path's
@@ -48,10 +49,11 @@ class Scene:
     labels: list[str] = field(default_factory=list)
     units: list[str] = field(default_factory=list)
     periods: list[float] = field(default_factory=list)
-    limits: list[list[float]] = field(default_factory=list)
+    limits: list[tuple[float, float]] = field(default_factory=list)
     extent: list[float] | None = None
     threshold: float | None = None
     is_slice: bool = False
+    is_timed: bool = False
     arrays: dict[str, Array] = field(default_factory=dict)
 
     def grid(self, points: int = _POINTS) -> list[Array]:
@@ -72,8 +74,8 @@ def make_scene(
     unit = view.time_unit or getattr(getattr(problem, "dynamics", None), "time_unit", "")
     scene = Scene(time_unit=unit, extent=[*map(float, view.extent)] if view.extent else None)
     paths = resampled(paths, _MOST_PATHS) if paths is not None and len(paths) else None
-    pools = [paths and paths.states, result.arrays.get("states")]
-    pools = [_spread(pool, _CLOUD) for pool in pools if pool is not None and len(pool)]
+    sources = [paths.states if paths else None, result.arrays.get("states")]
+    pools = [_spread(pool, _CLOUD) for pool in sources if pool is not None and len(pool)]
     if not pools:
         return scene
     states = torch.cat(pools)
@@ -217,6 +219,7 @@ class _Camera:
             return committor.log_q(x) - committor.log_1mq(x)
 
         seen, arrays = self.project(states), self.scene.arrays
+        self.scene.is_timed = bool(getattr(committor, "timed", False))
         if self.lifted is None:
             arrays["cloud"] = np.column_stack([seen, self.values("The committor", logit, states)])
             return
@@ -250,10 +253,10 @@ class _Camera:
         self.scene.arrays["field_times"] = _spread(paths.times(index), _FIELD_FRAMES).numpy()
 
 
-def _limits(values: Array, period: float) -> list[float]:
+def _limits(values: Array, period: float) -> tuple[float, float]:
     if period:
-        return [-period / 2, period / 2]
+        return -period / 2, period / 2
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.0002, 0.9998]) if len(finite) else (0.0, 0.0)
     margin = 0.12 * (high - low) or math.fabs(low) / 2 or 1.0
-    return [float(low - margin), float(high + margin)]
+    return float(low - margin), float(high + margin)
