@@ -233,7 +233,7 @@ class Selector:
             "threshold": swarm.log_norm.new_full((1,), threshold),
             "chunk": max(1, min(_ROWS_AT_ONCE // size, runs // threads)),
         }
-        own = [
+        own: list[dict[str, Any]] = [
             shared | {"lane_frame": lanes, "frame": mine, "scratch": mine.data_ptr() + frame_bytes}
             for lanes, mine in zip(self._lane_frames[:threads], self._scratch, strict=False)
         ]
