@@ -1,5 +1,7 @@
 """What the benchmarks share."""
 
+import resource
+import sys
 from dataclasses import dataclass
 
 
@@ -23,3 +25,9 @@ class Row:
             return ""
         met = self.ratio <= self.target if self.at_most else self.ratio >= self.target
         return f"{'≤' if self.at_most else '≥'} {self.target:g}: {'met' if met else 'MISSED'}"
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak

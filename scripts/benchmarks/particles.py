@@ -10,7 +10,6 @@ import json
 import math
 import multiprocessing
 import os
-import resource
 import shutil
 import subprocess
 import sys
@@ -21,7 +20,7 @@ import torch
 
 import torchrare as tr
 
-from .common import Row
+from .common import Row, peak_bytes
 
 PEER_VARIABLE = "TORCHRARE_PARTICLES_PYTHON"
 REPLICAS, RUNS, STEPS, ABOVE = 20_000, 100, 15, 15.0
@@ -81,8 +80,8 @@ def _growth() -> list[Row]:
 def _costs(sizes: tuple[int, ...]) -> list[tuple[float, float]]:
     """Nanoseconds and bytes per particle, for runs of increasing sizes."""
     _walk(10_000, 1)  # Compiles the kernels.
-    before = _peak_bytes()
-    return [(1e9 * _walk(n, 1).seconds / n, (_peak_bytes() - before) / n) for n in sizes]
+    before = peak_bytes()
+    return [(1e9 * _walk(n, 1).seconds / n, (peak_bytes() - before) / n) for n in sizes]
 
 
 def _walk(replicas: int, runs: int, scheme: str = "multinomial") -> tr.Estimate:
@@ -96,8 +95,3 @@ def _walk(replicas: int, runs: int, scheme: str = "multinomial") -> tr.Estimate:
         resampling=scheme,
         ess_threshold=1,
     )
-
-
-def _peak_bytes() -> int:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
