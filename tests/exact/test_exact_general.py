@@ -32,6 +32,14 @@ def test_both_tails_of_the_committor_keep_their_digits():
     assert solution.passage_time == pytest.approx(kramers, rel=0.1)
 
 
+def test_a_start_beside_b_still_resolves_the_way_to_a():
+    problem = replace(systems.double_well(beta=20).problem, start=[0.9])
+    miss = float(tr.exact.solve(problem).log_1mq([[0.9]]).exp())
+    assert miss == pytest.approx(9.92723e-10, rel=1e-5, abs=0)
+    never = replace(problem, in_a=lambda x: x[:, 0] < -1e9)
+    assert tr.exact.solve(never).probability == pytest.approx(1)
+
+
 def test_a_deep_trap_between_the_sets_loses_nothing():
     dynamics = tr.Overdamped(lambda x: -torch.cos(math.pi * x[:, 0]), beta=25, dt=0.002)
     solution = tr.exact.solve(line(dynamics, [0.0], -1.5, 1.5))
@@ -121,7 +129,8 @@ def test_a_box_gives_the_same_answer_and_holds_far_states():
     solution = tr.exact.solve(BROWNIAN, box=(0.1, 1.9), resolution=1.3)
     assert solution.probability == pytest.approx(3.59659e-4, rel=1e-5)
     walled = tr.exact.solve(replace(BROWNIAN, in_a=lambda x: x[:, 0] < -1e9), box=(0.5, 1.9))
-    assert walled.committor([[1.0], [-50.0]]).tolist() == pytest.approx([1, 1])
+    with pytest.warns(tr.TorchrareWarning, match="1 of the states lie beyond"):
+        assert walled.committor([[1.0], [-50.0]]).tolist() == pytest.approx([1, 1])
 
 
 @pytest.mark.parametrize(("start", "p"), [(0.0, 0.0), (2.0, 1.0)])

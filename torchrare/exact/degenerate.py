@@ -83,7 +83,7 @@ class InterpolatedMesh:
     def _shares(self, points: Array, ends: Array) -> Array:
         """The share of each label in the interval about each noise, (3, points, noises)."""
         values = np.arange(3)[:, None, None]
-        labels = self._chain.labels(ends.reshape(-1, 2)).reshape(ends.shape[:2])
+        labels: Array = self._chain.labels(ends.reshape(-1, 2)).reshape(ends.shape[:2])
         shares = (labels == values).astype(float)
         mixed = np.flatnonzero((labels != labels[:, :1]).any(1))
         if len(mixed):

@@ -7,6 +7,7 @@ from itertools import islice
 import numpy as np
 from scipy import sparse, spatial
 
+from ..estimates import warn
 from .chain import Array, Chain
 from .elimination import Elimination
 from .meshes import Mesh, Step
@@ -40,6 +41,13 @@ class FiniteChain:
         return float(self.first.to_b[0] + self._entry @ self.outcomes[:, 0])
 
     @cached_property
+    def rarest(self) -> float:
+        """The smaller of the chances of ending in B and in A: the region must resolve both."""
+        if self.chain.in_a is None or self.chain.horizon is not None:
+            return self.probability
+        return min(self.probability, float(self.first.to_a[0] + self.visits @ self.step.to_a))
+
+    @cached_property
     def visits(self) -> Array:
         """The expected number of visits to each node, after the start."""
         if self.chain.horizon is None:
@@ -67,9 +75,10 @@ class FiniteChain:
     def expect(self, points: Array, values: Array, on_a: Array, on_b: Array) -> Array:
         """The mean after one step from `points` of a function with `values`, (nodes, k).
 
-        A point off the mesh takes the value at the nearest node.
+        A point off the mesh takes the value at the nearest node, with a warning.
         """
         means = np.empty((len(points), values.shape[1]))
+        outside = 0
         order = np.argsort(points[:, 0])  # Batches of neighbours share their targets.
         for first in range(0, len(points), 1 << 14):
             batch = order[first : first + (1 << 14)]
@@ -77,6 +86,12 @@ class FiniteChain:
             means[batch] = kernel @ values + np.outer(to_a, on_a) + np.outer(to_b, on_b)
             if len(off := batch[lost > 0]):
                 means[off] = values[self._tree.query(points[off] / self.mesh.spacing)[1]]
+                outside += len(off)
+        if outside:
+            warn(
+                f"{outside} of the states lie beyond the region that was solved, and were given "
+                "the value at its edge. To cover them, solve with box=[(low, high), ...]."
+            )
         return means
 
     @cached_property

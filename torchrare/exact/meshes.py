@@ -43,7 +43,7 @@ class Region:
     wanted: Callable[[Array], Array] | None = None
 
     def holds(self, points: Array, slack: Array) -> Array:
-        inside = ((points >= self.low - slack) & (points <= self.high + slack)).all(1)
+        inside = np.asarray(((points >= self.low - slack) & (points <= self.high + slack)).all(1))
         if self.wanted is not None:
             inside[inside] = self.wanted(points[inside])
         return inside
@@ -155,8 +155,9 @@ def _fine_share(cut: Array, stride: int, order: int) -> Array:
     """1 at boundaries, falling to 0 smoothly enough for the coarse lattice to integrate."""
     if not cut.any():
         return np.zeros(cut.shape)
-    width = 0.75 * stride
-    radius = math.ceil(3.5 * width)
+    # The error is exp(-2 pi² (width / stride)²), and the filter is cut where it is about as small.
+    width = stride * (1.1 if cut.ndim == 1 else 0.75)  # On a line, nodes cost little.
+    radius = math.ceil(4.7 * width**2 / stride)
     near = ndimage.distance_transform_edt(~cut) <= order / 2 + radius
     return ndimage.gaussian_filter(near.astype(float), width, mode="nearest", radius=radius)
 

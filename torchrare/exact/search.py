@@ -12,7 +12,7 @@ from .finite import FiniteChain
 from .lattice import Lattice
 from .meshes import GaussianMesh, Mesh, Region
 
-_ESCAPE = 1e-5  # The chance of leaving the region, as a share of the chance of a hit.
+_ESCAPE = 1e-5  # The chance of leaving the region, as a share of that of the rarer outcome.
 _ROUGH_SPACING = 1.7  # In standard deviations of a step, like the reaches.
 _ROUGH_REACH = {1: 34.0, 2: 7.0}
 _MAX_ROUGH_NODES = {1: 8_000, 2: 60_000}
@@ -23,7 +23,7 @@ def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChai
     """`chain` on a mesh that fills `box`, (d, 2), or else covers all that its paths visit."""
     if box is None:
         rough = _grow(chain)
-        visited = rough.mesh.nodes[rough.visits > 0.1 * _ESCAPE * rough.probability]
+        visited = rough.mesh.nodes[rough.visits > 0.1 * _ESCAPE * rough.rarest]
         visited = np.vstack([visited, chain.origin])
         region = _around((visited, 1.5 * rough.mesh.spacing))
     else:
@@ -61,6 +61,7 @@ def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChai
 def _grow(chain: Chain) -> FiniteChain:
     """Extend a region where paths escape from it, until too few do to matter."""
     region = Region(chain.origin - 12 * chain.scale, chain.origin + 12 * chain.scale)
+    enough_for_b = None  # The answer if A turns out to be out of reach.
     for _ in range(_MAX_ROUNDS):
         mesh = _rough_mesh(chain, region)
         if len(mesh.nodes) > _MAX_ROUGH_NODES[chain.dimension]:
@@ -69,10 +70,12 @@ def _grow(chain: Chain) -> FiniteChain:
         points, visits = np.vstack([mesh.nodes, chain.origin]), np.append(rough.visits, 1.0)
         escapes = visits * np.append(rough.step.lost, rough.first.lost)
         if rough.probability > 0 and escapes.sum() <= _ESCAPE * rough.probability:
-            return rough
+            if escapes.sum() <= _ESCAPE * rough.rarest:
+                return rough
+            enough_for_b = enough_for_b or rough
         if not escapes.any():
             break
-        least = max(_ESCAPE * rough.probability / np.count_nonzero(escapes), 1e-8 * escapes.max())
+        least = max(_ESCAPE * rough.rarest / np.count_nonzero(escapes), 1e-8 * escapes.max())
         frontier = points[escapes >= 0.1 * least]
         landings = chain.move(frontier, np.zeros((len(frontier), len(chain.noises))))
         frontier = np.vstack([frontier, landings[np.isfinite(landings).all(1)]])
@@ -81,6 +84,8 @@ def _grow(chain: Chain) -> FiniteChain:
             (points[visits >= 1e-3 * least], 1.5 * mesh.spacing),
             (frontier, np.maximum(growth, 6 * chain.scale)),
         )
+    if enough_for_b is not None:
+        return enough_for_b
     raise TorchrareError(
         "The exact solver found no bounded region that holds the paths and reaches B. Paths may "
         "wander off for ever (the mean passage time is then infinite), B may be empty, far smaller "

@@ -36,7 +36,7 @@ def solve(
         coordinates: For a larger state, the indices in the flattened state of one or two
             coordinates that evolve on their own and decide A and B.
         box: A (low, high) for each coordinate. Steps out of it are drawn again. By default, a
-            region that a path leaves with a chance below 1e-5 of the probability of B.
+            region that a path leaves with a chance below 1e-5 of that of the rarer of A and B.
         resolution: Multiplies the number of nodes along each axis. To check an answer, solve
             again with 1.3.
     """
@@ -48,8 +48,8 @@ class Solution:
     """What `solve` returns. Each quantity is computed when it is first asked for.
 
     Functions of states take (n, *shape) and return float64, (n,), on the device of the states.
-    Beyond the region that was solved they take the value at its edge. Times are steps times dt.
-    With a horizon, q is the chance of a hit with the whole horizon still to run.
+    Beyond the region that was solved they warn, and take the value at its edge. Times are steps
+    times dt. With a horizon, q is the chance of a hit with the whole horizon still to run.
     """
 
     def __init__(self, chain: Chain, box: Array | None, resolution: float) -> None:

@@ -85,11 +85,6 @@ def _function(name: str) -> Callable[..., "Study"]:
 def _convert(key: str, text: str, default: Any) -> Any:
     if isinstance(default, str):
         return text
-    if isinstance(default, bool):
-        truth = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
-        if text.strip().lower() not in truth:
-            raise TorchrareError(f"{key} must be true or false, but it is {text!r}.")
-        return truth[text.strip().lower()]
     try:
         number = float(text)
     except ValueError:

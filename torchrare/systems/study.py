@@ -51,8 +51,8 @@ class Study:
         log_potential: The selection potential for `ips`.
         view: A `View`. A mapping stands for `View(variables=...)`, and "field" for a view that
             draws the flattened state as a profile.
-        defaults: Settings that suit this problem better than the general ones, by the names of
-            the command's options ("method", "replicas", "kill", "runs"). The user's own win.
+        defaults: What `torchrare run` uses unless its options say otherwise: "method",
+            "quantity", and any argument of the method, such as "replicas".
     """
 
     problem: Any
