@@ -16,17 +16,18 @@ from ..engine.starts import draw_starts
 from ..errors import TorchrareError
 from ..estimates import Estimate, with_warnings
 from ..jobs import Checkpoint, open_job
-from ..methods.guided import logit_at
 from ..methods.monte_carlo import monte_carlo
 from ..methods.reactive import Observables, Reactive, transition_process
+from ..methods.steering import logit_at
 from ..problems import Transition
 from ..progress import Progress
 from .learning import learn_committor
 from .network import Committor
 from .pilots import Trial, Trials
+from .scouting import first_xi, run_options
 
 _LEARNING_SHARE = 0.5  # Of a time budget.
-_ATTEMPTS = 3
+_ATTEMPTS, _GROWTH = 3, 6
 _PATH_BYTES = 2**27
 _SPLITTING_ARRAYS = ("levels", "log_probabilities", "states", "state_log_weights")
 
@@ -85,8 +86,7 @@ def estimate(
         if features is not None or network is not None:
             raise TorchrareError("features and network are for learning: leave out committor=.")
     reactive = Reactive(observables, keep_paths, thin, 1)
-    place = check.device(getattr(problem.start, "device", None) if device is None else device)
-    options = {"max_steps": max_steps, "device": place, "backend": backend, "compile": compile}
+    options = run_options(problem, device, backend, compile) | {"max_steps": max_steps}
     requests = {"observables": observables, "keep_paths": keep_paths, "thin": thin}
     functions = {"xi": xi, "committor": committor, "features": features, "network": network}
     with open_job(
@@ -98,7 +98,7 @@ def estimate(
         progress=progress,
         checkpoint=checkpoint,
     ) as job:
-        starts = draw_starts(problem.start, 1024, 0, range(1), place)
+        starts = draw_starts(problem.start, 1024, 0, range(1), options["device"])
         with blaming("in_a or in_b", starts):
             stopped = torch.logical_or(*process.sets(starts))
         if stopped.all():
@@ -124,14 +124,11 @@ def estimate(
             logit_at(committor, starts, torch.zeros_like(stopped, dtype=torch.int64))
 
         trials = Trials(job, problem, options, seconds)
-        splitting = trials.splitting(committor, xi)
-        guiding = trials.guiding(committor, splitting)
+        splitting = trials.splitting(committor, first_xi(problem, xi))
         reference, frame_bytes = splitting.result, 16 + memory.row_bytes(starts)
-        result = None
-        if guiding is not None:
-            result = _sample(trials, guiding, rel_error, requests, frame_bytes, reference)
-        if result is None:
-            result = _sample(trials, splitting, rel_error, requests, frame_bytes, None)
+        for trial in trials.choices(committor, splitting):
+            if result := _sample(trials, trial, rel_error, requests, frame_bytes, reference):
+                break
         assert result is not None
 
         arrays = {name: reference.arrays.get(name) for name in _SPLITTING_ARRAYS}
@@ -155,9 +152,9 @@ def _sample(
     rel_error: float,
     requests: dict[str, Any],
     frame_bytes: int,
-    reference: Estimate | None,
+    reference: Estimate,
 ) -> Estimate | None:
-    """The final run; or None if it is guided, and `reference` or its weights discredit it.
+    """The final run; or None if `reference` or its weights discredit it, and choices remain.
 
     A run that misses the target becomes the pilot of a larger one.
     """
@@ -169,13 +166,14 @@ def _sample(
         most_paths = max(64, _PATH_BYTES / frame_bytes / (length / requests["thin"] + 2))
     for attempt in range(_ATTEMPTS):
         wanted = trial.size_for(rel_error)
+        wanted = min(wanted, _GROWTH * trial.size) if attempt else wanted
         size = trials.affordable(trial, wanted, 0.9)
         if attempt and size < 1.5 * trial.size:
             break
         size = max(size, min(trial.size, 512))
         keep_paths = requests["keep_paths"] and size <= most_paths
         result = trials.run(trial, size, "sampling", **requests | {"keep_paths": keep_paths})
-        if reference is not None and not trials.trusts(result, reference):
+        if not trials.exhausted and not trials.trusts(result, reference):
             trials.results.append(result)
             return None
         if not rel_error < result.rel_error < math.inf:

@@ -5,7 +5,7 @@ The same holds for 1 - q. Each state uses whichever is smaller, which is called 
 """
 
 import math
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,9 +18,12 @@ from ..engine.backends import open_engine
 from ..engine.base import Engine
 from ..engine.process import HIT, MISSED, Process
 from ..engine.replicas import Replicas
+from ..errors import TorchrareError
 from ..jobs import Job, Table
-from ..methods.guided import logit_at, noise_slope, shift_noise
+from ..methods.steering import Steering
 from ..problems import Transition
+from .guidance import suitable_steering
+from .losses import log_space_loss
 from .network import Committor
 from .rows import Points, Widened
 
@@ -29,6 +32,7 @@ from .rows import Points, Widened
 _SCATTER, _CLIMB = 1.5, 4.0
 _STRENGTH = 0.95
 _FLOOR = -3.0  # When every burst ends with h = 0, log h is only told to fall by this much.
+_LAG_SHARE, _SHORTEST_LAG = 0.25, 8
 _STATES_PER_RUN = 64
 
 
@@ -74,15 +78,30 @@ class Bursts(NamedTuple):
         return Points(self.ends.flatten(0, 1), self.end_index.flatten())
 
 
+def burst_loss(committor: Committor, batch: Bursts) -> Tensor:
+    """`log_space_loss` of a batch, against targets from the same committor at the bursts' ends."""
+    log_h = batch.log_h(committor.logit(batch.states, batch.index))
+    with torch.no_grad():
+        ends = batch.end_points()
+        log_target = batch.log_targets(committor.logit(ends.states, ends.index), log_h)
+    return log_space_loss(log_h, log_target)
+
+
 class _Burst(Widened):
-    """The columns are the side, log h at the start, the last step, and 1 once it is time to stop."""
+    """The columns are the side, log h at the start, the last step, and 1 when it is to stop."""
 
-    def __init__(self, problem: Transition, committor: Committor, guide: bool) -> None:
+    def __init__(
+        self, problem: Transition, committor: Committor, steering: Steering | None
+    ) -> None:
         super().__init__(problem, committor.state_shape)
-        self.committor, self.guide = committor, guide
+        self.committor, self.steering = committor, steering
 
-    def step(self, state: Tensor, noise: Tensor) -> Tensor:
-        raise NotImplementedError("A burst needs its tally: use `move`.")
+    def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
+        shape = super().noise_shape_for(state_shape)
+        return shape if self.steering is None else self.steering.noise_shape(shape)
+
+    def step_at(self, state: Tensor, noise: Tensor, index: Tensor) -> Tensor:
+        return self.move(state, state.new_zeros(len(state), 1), noise, index)[0]
 
     def move(
         self, rows: Tensor, tally: Tensor, draws: Tensor, index: Tensor
@@ -92,16 +111,19 @@ class _Burst(Widened):
         def log_h_at(moved: Tensor) -> Tensor:
             return logsigmoid(side * self.committor.logit(moved, index + 1))
 
+        def step(g: Tensor) -> Tensor:
+            return self.problem.dynamics.step_at(states, g, index).to(states.dtype)
+
+        def lost(moved: Tensor) -> Tensor:
+            return torch.where(side > 0, *self.sets(moved))
+
         log_weight = tally[:, 0]
-        if self.guide:
-            step = self.problem.dynamics.step_at
-            log_h, slope = noise_slope(lambda g: log_h_at(step(states, g, index)), draws)
-            draws, log_ratio = shift_noise(draws, slope, _STRENGTH)
+        if self.steering:
+            strength = torch.full_like(side, _STRENGTH)
+            draws, log_ratio, log_h, _ = self.steering.draw(step, log_h_at, lost, draws, strength)
             log_weight = log_weight + log_ratio
-            # To first order, which saves a second pass through the network.
-            log_h = log_h + (slope * draws).reshape(len(rows), -1).sum(1)
         moved, finite = self.moved(states, draws, index)
-        climb = (log_h if self.guide else log_h_at(moved)) - origin
+        climb = (log_h if self.steering else log_h_at(moved)) - origin
         steady = ((climb + log_weight.to(climb)).abs() < _SCATTER) & (climb.abs() < _CLIMB)
         goes_on = steady & finite & (index + 1 < last)
         return self.rows(moved, side, origin, last, ~goes_on), log_weight[:, None]
@@ -138,32 +160,45 @@ class _BurstRuns:
         return {name: getattr(state, name).cpu() for name in names}
 
 
-def can_guide(problem: Transition, committor: Callable[..., Tensor], points: Points) -> bool:
-    """Whether the committor after a step has a gradient in the noise, at most of `points`."""
-    if problem.dynamics.black_box:
-        return False
-    points = points[:: max(1, len(points) // 64)]
-    states, index = points.states, points.index
-    shape = problem.dynamics.noise_shape_for(tuple(states.shape[1:]))
-    draws = states.new_zeros(len(states), *shape)
+def shoot(job: Job, engine: Engine, rows: Tensor, index: Tensor, count: int, seed: int) -> Table:
+    """The last "state", "tally", "clock" and "status" of `count` paths from each of `rows`."""
+    runs = _BurstRuns(engine, rows, index, count, seed)
+    return job.run(runs, -(-len(rows) // _STATES_PER_RUN))
 
-    def logit_after(draws: Tensor) -> Tensor:
-        moved = problem.dynamics.step_at(states, draws, index).to(states.dtype)
-        return logit_at(committor, moved, index + 1)
 
-    try:
-        with torch.random.fork_rng(devices=[]):  # A step may draw numbers of its own.
-            slope = noise_slope(logit_after, draws)[1]
-    except RuntimeError:  # The step leaves torch, or has no derivative.
-        return False
-    return bool(2 * slope.reshape(len(states), -1).any(1).sum() > len(states))
+def lag_for(length: float) -> int:
+    """The most steps in a burst, if a reactive path takes `length`."""
+    return max(_SHORTEST_LAG, int(_LAG_SHARE * length))
 
 
 def open_bursts(
-    problem: Transition, committor: Committor, like: Tensor, guide: bool, options: dict[str, Any]
+    problem: Transition,
+    committor: Committor,
+    typical: Points,
+    options: dict[str, Any],
+    *,
+    guided_on: str | None,
 ) -> Engine:
-    """An engine for `run_bursts`, with the committor as it is now. `like` holds typical states."""
-    burst = _Burst(problem, committor, guide)
+    """An engine for `run_bursts`, with the committor as it is now.
+
+    Bursts are guided if the step has a gradient and the back end `guided_on` can run that.
+    """
+    if guided_on and (steering := suitable_steering(problem, committor, typical)):
+        with suppress(TorchrareError):
+            return _open(
+                problem, committor, typical.states, steering, options | {"backend": guided_on}
+            )
+    return _open(problem, committor, typical.states, None, options)
+
+
+def _open(
+    problem: Transition,
+    committor: Committor,
+    like: Tensor,
+    steering: Steering | None,
+    options: dict[str, Any],
+) -> Engine:
+    burst = _Burst(problem, committor, steering)
     process = Process(
         burst,
         burst.in_a,
@@ -190,8 +225,7 @@ def run_bursts(
     rows = burst.rows(
         starts.states, side, logsigmoid(side * logit), starts.index + lag, torch.zeros_like(side)
     )
-    runs = _BurstRuns(engine, rows, starts.index, count, seed)
-    table = job.run(runs, -(-len(starts) // _STATES_PER_RUN))
+    table = shoot(job, engine, rows, starts.index, count, seed)
     ends, tally, clock, status = (
         table[name].to(engine.device) for name in ("state", "tally", "clock", "status")
     )

@@ -14,8 +14,8 @@ from ..engine.process import Process
 from ..engine.starts import draw_starts
 from ..jobs import Job, Table
 from ..methods.ams import AdaptiveSplitting
-from ..methods.guided import logit_at
 from ..methods.reactive import Reactive
+from ..methods.steering import logit_at
 from ..problems import Transition
 from .rows import Points, Widened
 

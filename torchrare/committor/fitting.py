@@ -5,17 +5,21 @@ from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 from torch.nn.utils import parameters_to_vector
 
+from .. import ranks
+from ..errors import TorchrareError
 from .bursts import Bursts
 from .losses import LINEAR_BEYOND, log_space_loss, log_space_terms
 from .network import Committor, Perceptron
 from .rows import Points
 
 _MOST_PARAMETERS = 1600  # Beyond this, a Gauss-Newton step costs more than it gains.
-_ADAM_STEPS, _ADAM_BATCH, _ADAM_RATE = 60, 512, 5e-3  # The steps that stand for one iteration.
+_ITERATIONS = 8  # Each has new targets.
+_ADAM_STEPS, _ADAM_BATCH = 60, 512  # These stand for one iteration.
+ADAM_RATE = 5e-3
 _RIDGE, _SPARSITY = 3e-6, 2e-5
 
 
@@ -30,7 +34,7 @@ class Examples(Protocol):
         """The targets, given the network as it is now."""
 
 
-class Guesses:
+class _Guesses:
     """Fixed, rough values of log q."""
 
     def __init__(self, committor: Committor, points: Points, log_q: Tensor) -> None:
@@ -70,14 +74,25 @@ class BurstExamples:
         return torch.cat([self._committor.logit_of_inputs(part) for part in parts])
 
 
-def fit(committor: Committor, examples: Sequence[Examples], iterations: int, seed: int) -> None:
+def fit(committor: Committor, examples: Sequence[Examples], seed: int) -> None:
     """Lower the log-space loss, with new targets at each iteration."""
     network = committor.network
     size = sum(parameter.numel() for parameter in network.parameters())
     if isinstance(network, Perceptron) and size <= _MOST_PARAMETERS:
-        _gauss_newton(committor, network, examples, iterations)
+        _gauss_newton(committor, network, examples)
     else:
-        _adam(committor, examples, iterations, seed)
+        _descend(committor, examples, seed)
+
+
+def fit_guesses(committor: Committor, points: Points, log_q: Tensor, seed: int) -> None:
+    """Give a new committor its range and its first shape, from the finite ones of rough `log_q`."""
+    known = log_q.isfinite().nonzero()[:, 0]
+    known = torch.cat([known[:1], known[:: max(1, len(known) // 1024)]])
+    guesses = log_q[known].clamp(max=-0.2)
+    committor.gain.fill_(max(1.0, -float(guesses.min()) / 4))
+    if isinstance(committor.network, Perceptron):
+        committor.network.biases[-1].fill_(float(guesses.mean() / committor.gain.cpu()))
+    fit(committor, [_Guesses(committor, points[known], guesses)], seed)
 
 
 def _joined(examples: Sequence[Examples]) -> Iterator[Tensor]:
@@ -85,9 +100,7 @@ def _joined(examples: Sequence[Examples]) -> Iterator[Tensor]:
         yield torch.cat([getattr(part, name) for part in examples])
 
 
-def _gauss_newton(
-    committor: Committor, network: Perceptron, examples: Sequence[Examples], iterations: int
-) -> None:
+def _gauss_newton(committor: Committor, network: Perceptron, examples: Sequence[Examples]) -> None:
     """Levenberg-Marquardt, which fits a small network in tens of steps where Adam takes 1e4."""
     inputs, side, weights = _joined(examples)
     weights = weights / weights.sum()
@@ -101,12 +114,14 @@ def _gauss_newton(
 
     vector, damping = parameters_to_vector(parameters), 1e-3
     log_h = evaluate(vector)
-    for iteration in range(iterations):
+    for iteration in range(_ITERATIONS):
         log_target = torch.cat([part.log_targets() for part in examples])
-        ratio = (log_target - log_h).clamp(max=LINEAR_BEYOND).exp()
+        error = (log_target - log_h).clamp(max=LINEAR_BEYOND)
+        ratio = error.exp()
         decay = _decay(network, len(vector))
-        # The expected curvature, 1, suits noisy targets; the ratio guards against an overshoot.
-        root = (weights * ratio.clamp(min=2) / 2).sqrt()
+        # This curvature would close each error in one step. Newton's would take one for each unit.
+        secant = torch.where(error.abs() < 0.01, 1.0, (ratio - 1) / error)
+        root = (weights * secant.clamp(min=0.15)).sqrt()
         slope = -side * torch.expm1(log_h) * committor.gain.float() * root
         jacobian = network.jacobian(inputs).mul_(slope[:, None])
         gradient = (weights * (1 - ratio) / root) @ jacobian + decay * vector
@@ -147,23 +162,47 @@ def _decay(network: Perceptron, size: int) -> Tensor:
     return decay
 
 
-def _adam(committor: Committor, examples: Sequence[Examples], iterations: int, seed: int) -> None:
+def _descend(committor: Committor, examples: Sequence[Examples], seed: int) -> None:
+    """Adam on minibatches. Several ranks share each of them, through Lightning's DDP."""
     inputs, side, weights = _joined(examples)
-    generator = torch.Generator().manual_seed(seed)
-    optimiser = torch.optim.Adam(committor.network.parameters(), _ADAM_RATE, betas=(0.9, 0.99))
-    total = iterations * _ADAM_STEPS
+    generator, total = torch.Generator().manual_seed(seed), _ITERATIONS * _ADAM_STEPS
     draws = torch.multinomial(weights.cpu(), total * _ADAM_BATCH, True, generator=generator)
-    for step, rows in enumerate(draws.to(inputs.device).view(total, -1)):
+    team = ranks.current()
+    batches = list(enumerate(draws.view(total, -1)[:, team.rank :: team.size].to(inputs.device)))
+    log_target = torch.empty_like(side)
+
+    def loss(committor: Committor, batch: tuple[int, Tensor]) -> Tensor:
+        step, rows = batch
         if step % _ADAM_STEPS == 0:
-            log_target = torch.cat([part.log_targets() for part in examples])
-        optimiser.param_groups[0]["lr"] = _ADAM_RATE * adam_schedule(step, total)
+            with torch.no_grad():
+                log_target.copy_(torch.cat([part.log_targets() for part in examples]))
+        log_h = logsigmoid(side[rows] * committor.logit_of_inputs(inputs[rows]))
+        return log_space_loss(log_h, log_target[rows])
+
+    if not any(parameter.requires_grad for parameter in committor.network.parameters()):
+        raise TorchrareError(
+            "network has no parameter that requires a gradient: nothing can learn."
+        )
+    if team.size > 1:
+        from .training import fit_on_ranks
+
+        fit_on_ranks(committor, loss, batches, team)
+        return
+    optimiser = adam(committor.network, ADAM_RATE)
+    for batch in batches:
+        optimiser.param_groups[0]["lr"] = ADAM_RATE * adam_schedule(batch[0], total)
         with torch.enable_grad():
-            log_h = logsigmoid(side[rows] * committor.logit_of_inputs(inputs[rows]))
-            log_space_loss(log_h, log_target[rows]).backward()
+            loss(committor, batch).backward()
         optimiser.step()
         optimiser.zero_grad()
 
 
-def adam_schedule(step: int, total: int) -> float:
+def adam(module: nn.Module, rate: float) -> torch.optim.Adam:
+    """Adam with a short memory, since the targets move."""
+    trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
+    return torch.optim.Adam(trained, rate, betas=(0.9, 0.99))
+
+
+def adam_schedule(step: int, total: float) -> float:
     """A short warm-up, then half a cosine."""
     return min(1.0, (step + 1) / 20) * (1 + math.cos(math.pi * min(step / total, 1))) / 2

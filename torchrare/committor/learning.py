@@ -4,7 +4,6 @@ import copy
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -23,7 +22,7 @@ from ..progress import Progress
 from .network import DEFAULT_HIDDEN, Committor, check_architecture
 from .rounds import Learner
 from .rows import Points
-from .scouting import depends_on_time, first_xi, scout
+from .scouting import depends_on_time, first_xi, run_options, scout
 
 _FEWEST_ROUNDS, _PATIENCE = 4, 3
 _POOR_RESIDUAL = 0.5
@@ -85,8 +84,8 @@ def learn_committor(
         "tolerance": check.positive("tolerance", tolerance),
         "seconds": None if seconds is None else check.positive("seconds", seconds),
     }
-    place = check.device(getattr(problem.start, "device", None) if device is None else device)
-    options = {"device": place, "backend": backend, "compile": compile}
+    options = run_options(problem, device, backend, compile)
+    place = options["device"]
     functions = {"xi": xi, "features": features, "network": network}
     with open_job(
         "learn_committor",
@@ -115,12 +114,12 @@ def learn_committor(
 
         def learn() -> dict[str, Any]:
             example = draw_starts(problem.start, 2, 0, range(1), place)
-            make(Points(example, example.new_zeros(2)))  # To fail before any run.
+            make(Points.at_start(example))  # To fail before any run.
             size = settings["states"] or _default_states(problem, example)
             replicas = min(256, max(16, size // 32))
             scales = scout(job, problem, xi, replicas, max_steps, options)
-            learner = Learner(job, problem, scales, size, replicas, options)
-            learner.begin(first_xi(problem, xi), make)
+            learner = Learner(job, problem, first_xi(problem, xi), scales, size, replicas, options)
+            learner.begin(make)
             return _learn(job, learner).to_stored()
 
         committor = Committor.from_stored(job.remember("committor", learn), features, own)

@@ -274,6 +274,8 @@ class Committor(nn.Module):
             ) from error
         committor.steps, committor.history = stored["steps"], dict(stored["history"])
         committor.warnings = list(stored["warnings"])
+        if network is None:
+            committor.requires_grad_(False)
         return committor.eval()
 
 

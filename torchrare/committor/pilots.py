@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,14 +14,17 @@ from ..errors import TorchrareError
 from ..estimates import Estimate
 from ..jobs import Job
 from ..methods.ams import ams
-from ..methods.guided import DEFAULT_STRENGTH, guided, logit_at, weights_are_sound
+from ..methods.guided import DEFAULT_STRENGTH, HEAVY_TAIL, guided, weights_are_sound
+from ..methods.steering import logit_at
 from ..problems import Transition
-from .bursts import can_guide
+from .guidance import LEAPING, suitable_steering
 from .rows import Points
 
 _RUNS, _PATHS = 64, 8192
-_STRENGTHS = (DEFAULT_STRENGTH, 0.75)
+_GENTLE_STRENGTH = 0.75
+_LARGEST_FOR_TRIES = 32  # The numbers in a state. Each try is compiled as another step.
 _GUIDED_STEP_COST = 2.0  # In steps of AMS: it adds a backward pass through the network.
+_HEAVY_IN_PILOT = 0.68  # The tail index falls as a sample grows, unless the tail is a true power.
 _NOISY = 0.2  # The relative error of a splitting pilot that says too little.
 _AGREEMENT = 0.999
 
@@ -31,12 +34,13 @@ class Trial:
     """One method, and its latest result. A size counts all paths, or the replicas of all runs.
 
     Attributes:
-        strength: That of guiding; None for AMS.
+        strength, tries: Those of guiding. The strength is None for AMS.
         replicas: The fewest in one run of AMS.
     """
 
     function: Callable[..., Tensor]
     strength: float | None = None
+    tries: int = 1
     replicas: int = 1
     size: int = field(init=False)
     result: Estimate = field(init=False)
@@ -47,7 +51,7 @@ class Trial:
         """Steps × relative variance: the work for an answer, up to its precision."""
         if self.result.log_value == -math.inf:
             return math.inf
-        per_step = 1.0 if self.strength is None else _GUIDED_STEP_COST
+        per_step = 1.0 if self.strength is None else _GUIDED_STEP_COST + self.tries - 1
         return per_step * self.result.steps * self.result.rel_error**2
 
     def size_for(self, rel_error: float) -> int:
@@ -68,6 +72,7 @@ class Trials:
         options: Passed to every method.
         seconds: The budget of the whole job.
         results: Those of the pilots.
+        exhausted: Whether `choices` has come to its last resort.
     """
 
     job: Job
@@ -76,6 +81,7 @@ class Trials:
     seconds: float | None
     steps: int = 0
     results: list[Estimate] = field(default_factory=list)
+    exhausted: bool = False
     _calls: int = 0
 
     def run(self, trial: Trial, size: int, text: str, **requests: Any) -> Estimate:
@@ -90,7 +96,7 @@ class Trials:
             arguments |= {"replicas": replicas, "kill": replicas // 4, "runs": runs}
             method: Callable[..., Estimate] = ams
         else:
-            arguments |= {"paths": size, "strength": trial.strength}
+            arguments |= {"paths": size, "strength": trial.strength, "tries": trial.tries}
             method = guided
         trial.result = self.job.remember(
             text, lambda: method(self.problem, trial.function, **arguments)
@@ -119,9 +125,7 @@ class Trials:
         self.results.append(trial.result)
         return trial
 
-    def splitting(
-        self, committor: Callable[..., Tensor], xi: Callable[..., Tensor] | None
-    ) -> Trial:
+    def splitting(self, committor: Callable[..., Tensor], xi: Callable[..., Tensor]) -> Trial:
         """The pilot of AMS on the committor, or on `xi` if the committor does worse than that."""
         starts = self._starts()
         log_q = torch.nn.functional.logsigmoid(logit_at(committor, starts.states, starts.index))
@@ -130,7 +134,7 @@ class Trials:
         self.pilot(best, _RUNS * best.replicas)
         if _is_clear(best.result):
             return best
-        rivals = [Trial(f, replicas=4 * best.replicas) for f in (committor, xi) if f is not None]
+        rivals = [Trial(f, replicas=4 * best.replicas) for f in (committor, xi)]
         size = _RUNS * rivals[0].replicas
         if self.affordable(best, size, 0.3) < size:
             return best
@@ -139,29 +143,52 @@ class Trials:
         sound = [rival for rival in rivals if not self.higher_than(rival.result)]
         return min(sound or rivals, key=lambda rival: rival.cost)
 
-    def guiding(self, committor: Callable[..., Tensor], splitting: Trial) -> Trial | None:
-        """The pilot of the strongest guiding that can be trusted, if it beats `splitting`."""
-        reference = splitting.result
+    def choices(self, committor: Callable[..., Tensor], splitting: Trial) -> Iterator[Trial]:
+        """Each guiding that beats `splitting` and can be trusted, and then a last resort."""
+        doubtful = []
+        for trial in self._guidings(committor, splitting.result):
+            if not self.trusts(trial.result, splitting.result, _HEAVY_IN_PILOT):
+                doubtful.append(trial)
+            elif trial.cost > splitting.cost:
+                break
+            else:
+                yield trial
+                doubtful.append(trial)
+        self.exhausted = True
+        # If splitting fails too, a quick answer with a warning beats a slow one with a warning.
+        usable = [
+            t for t in doubtful if t.cost < splitting.cost / 10 and not self.higher_than(t.result)
+        ]
+        if usable and not _is_clear(splitting.result):
+            yield min(usable, key=lambda trial: trial.result.diagnostics["tail_index"])
+        else:
+            yield splitting
+
+    def _guidings(self, committor: Callable[..., Tensor], reference: Estimate) -> Iterator[Trial]:
         points = self._starts()
         if "states" in reference.arrays:
             found = reference.arrays["states"].to(points.states)
-            points += Points(found, points.index.new_zeros(len(found)))
-        if not can_guide(self.problem, committor, points):
-            return None
-        for strength in _STRENGTHS:
+            points += Points.at_start(found)
+        if (steering := suitable_steering(self.problem, committor, points)) is None:
+            return
+        ways = [(DEFAULT_STRENGTH, steering.tries)]
+        ways += [(_GENTLE_STRENGTH, 1)] if steering.tries == 1 else []
+        if points.states[0].numel() <= _LARGEST_FOR_TRIES and reference.backend == "fused":
+            ways.append((DEFAULT_STRENGTH, max(LEAPING.tries, 3 * steering.tries)))
+        for strength, tries in ways:
+            trial = Trial(committor, strength, tries)
             try:
-                trial = self.pilot(Trial(committor, strength), _PATHS)
+                self.pilot(trial, _PATHS if tries == 1 else _PATHS // 2)
             except TorchrareError:  # Guided paths may stray where true ones never go.
-                return None
-            if self.trusts(trial.result, reference):
-                slower = trial.result.backend != reference.backend
-                return trial if trial.cost * (1 + 20 * slower) <= splitting.cost else None
-        return None
+                return
+            if trial.result.backend != reference.backend:
+                return
+            yield trial
 
-    def trusts(self, result: Estimate, reference: Estimate) -> bool:
+    def trusts(self, result: Estimate, reference: Estimate, heaviest: float = HEAVY_TAIL) -> bool:
         """Whether a guided `result` has sound weights, and agrees with splitting."""
         too_high = _is_clear(reference) and _is_below(reference, result)
-        return weights_are_sound(result) and not too_high and not self.higher_than(result)
+        return weights_are_sound(result, heaviest) and not too_high and not self.higher_than(result)
 
     def higher_than(self, result: Estimate) -> Estimate | None:
         """A pilot whose whole interval lies above that of `result`."""
@@ -169,7 +196,7 @@ class Trials:
 
     def _starts(self) -> Points:
         states = draw_starts(self.problem.start, 8, 0, range(1), self.options["device"])
-        return Points(states, states.new_zeros(len(states), dtype=torch.int64))
+        return Points.at_start(states)
 
 
 def _is_clear(result: Estimate) -> bool:

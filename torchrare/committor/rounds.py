@@ -3,29 +3,26 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..engine.base import Engine
 from ..engine.starts import draw_starts
-from ..errors import TorchrareError
 from ..jobs import Job
 from ..problems import Transition
-from .bursts import Bursts, can_guide, open_bursts, run_bursts
+from .bursts import Bursts, lag_for, open_bursts, run_bursts
 from .exploration import Findings, explore
-from .fitting import BurstExamples, Examples, Guesses, fit
+from .fitting import BurstExamples, Examples, fit, fit_guesses
 from .network import Committor
 from .rows import Points
 from .scouting import Scales
 
 _COLD_RUNS, _HOT_RUNS = 10, 6
 _ROUNDS_KEPT = 4
-_ITERATIONS = 8
-_LAG_SHARE, _SHORTEST_LAG = 0.25, 8
 # The share of a round's starts that each source gives. The first two are where answers are made.
-_SHARES = {"branches": 0.3, "frames": 0.2, "hot": 0.2, "ends": 0.2, "earlier": 0.1}
+_SHARES = {"branches": 0.3, "frames": 0.18, "hot": 0.2, "ends": 0.2, "earlier": 0.1, "starts": 0.02}
 _OUTLYING_WEIGHT = 0.3
 
 
@@ -34,12 +31,14 @@ class Learner:
     """All that learning carries from one round to the next.
 
     Attributes:
+        xi: The first importance function.
         states: The number of starts of bursts in a round.
         replicas: The size of an exploring run.
     """
 
     job: Job
     problem: Transition
+    xi: Callable[..., Tensor]
     scales: Scales
     states: int
     replicas: int
@@ -53,39 +52,40 @@ class Learner:
         self._generator = torch.Generator().manual_seed(self.job.seed_for("choices"))
         self._examples: list[Examples] = []
         self._sources: dict[str, Points] = {}
-        self._guide: bool | None = None
         self._count = 8
 
-    def begin(self, xi: Callable[..., Tensor], make: Callable[[Points], Committor]) -> None:
+    def begin(self, make: Callable[[Points], Committor]) -> None:
         """Explore with `xi`, and fit a new committor to what the levels say of q."""
-        cold, hot = self._explore(xi, 0)
+        cold, hot = self._explore(self.xi, 0)
         device = self.options["device"]
-        starts = draw_starts(self.problem.start, 16, self.job.seed_for("starts"), range(1), device)
-        found = Points(starts, starts.new_zeros(len(starts), dtype=torch.int64))
+        starts = draw_starts(self.problem.start, 64, self.job.seed_for("starts"), range(1), device)
+        found = Points.at_start(starts)
+        self._sources["starts"] = found
         for name in ("branches", "frames", "hot"):
             found += self._some(self._sources[name], self.states // 2)
         self._sources["earlier"] = found
         self.committor = make(found)
-        self.committor.gain.fill_(max(1.0, self._depth / 4))
 
         best = cold if cold.log_p > -math.inf else hot
-        known = best.log_q.isfinite().nonzero()[:, 0]
-        known = known[:: max(1, len(known) // 1024)]
-        log_q = torch.cat([best.log_q.new_full((len(starts),), -self._depth), best.log_q[known]])
-        points = found[: len(starts)] + best.branches[known].to(device)
-        self._fit([Guesses(self.committor, points, log_q.clamp(max=-0.2))], 0)
+        log_q = torch.cat([best.log_q.new_full((len(starts),), -self._depth), best.log_q])
+        points = self._sources["starts"] + best.branches.to(device)
+        self._train(partial(fit_guesses, self.committor, points, log_q), 0)
 
     def round(self, number: int) -> dict[str, float]:
         """Learn for one round, and return what it adds to the history."""
         committor = self.committor
         cold, _ = self._explore(committor, number)
+        if cold.log_p == -math.inf:  # The network leads nowhere yet, so it needs states beyond.
+            self._explore(self.xi, -number)
         starts, central = self._choose_starts()
         bursts, steps = run_bursts(
             self.job,
-            self._open_bursts(starts),
+            open_bursts(
+                self.problem, committor, starts[central], self.options, guided_on=self._backend
+            ),
             starts,
             count=self._count,
-            lag=max(_SHORTEST_LAG, int(_LAG_SHARE * self._length)),
+            lag=lag_for(self._length),
             seed=self.job.seed_for("bursts", number),
         )
         self.steps += steps
@@ -99,9 +99,9 @@ class Learner:
 
         probed = starts[central]
         before = committor.log_q(probed.states, probed.index)
-        self._fit(self._examples, number)
+        self._train(partial(fit, committor, self._examples), number)
         change = committor.log_q(probed.states, probed.index) - before
-        origins = self._sources["earlier"][:16]
+        origins = self._sources["starts"]
         log_q = committor.log_q(origins.states)[~self._in_sets(origins.states)]
         return {
             "steps": self.steps,
@@ -165,7 +165,7 @@ class Learner:
         return in_b if self.problem.in_a is None else in_b | self.problem.in_a(states)
 
     def _ends(self, bursts: Bursts, log_ratios: Tensor) -> Points:
-        """The ends that targets lean on. Errors there would never be mended unless they start too."""
+        """The ends that targets lean on. An error there is mended only if bursts start there."""
         reliance = log_ratios.clamp(max=1).exp().nan_to_num(0) + 0.1
         return bursts.end_points()[self._draw(reliance.flatten(), 2 * self.states)]
 
@@ -178,24 +178,14 @@ class Learner:
         again = len(weights) < 2 * size
         return torch.multinomial(weights.cpu(), size, again, generator=self._generator)
 
-    def _open_bursts(self, starts: Points) -> Engine:
-        """Guided bursts, unless the step has no gradient or guiding needs a slower back end."""
-        if self._guide is None:
-            self._guide = can_guide(self.problem, self.committor, starts)
-        if self._guide:
-            options = self.options | {"backend": self._backend}
-            try:
-                return open_bursts(self.problem, self.committor, starts.states, True, options)
-            except TorchrareError:
-                self._guide = False
-        return open_bursts(self.problem, self.committor, starts.states, False, self.options)
+    def _train(self, train: Callable[[int], None], number: int) -> None:
+        """Call `train` with a seed, unless the job has done so before. All ranks get its result."""
 
-    def _fit(self, examples: list[Examples], number: int) -> None:
-        def fitted() -> dict[str, Tensor]:
-            fit(self.committor, examples, _ITERATIONS, self.job.seed_for("fit", number))
+        def trained() -> dict[str, Tensor]:
+            train(self.job.seed_for("fit", number))
             return dict(self.committor.state_dict())
 
-        self.committor.load_state_dict(self.job.remember("fit", fitted))
+        self.committor.load_state_dict(self.job.remember("fit", trained))
 
 
 def _errors(log_ratios: Tensor) -> tuple[float, float]:

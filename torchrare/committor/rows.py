@@ -17,6 +17,11 @@ class Points:
     states: Tensor
     index: Tensor
 
+    @staticmethod
+    def at_start(states: Tensor) -> "Points":
+        """`states`, all at step 0."""
+        return Points(states, states.new_zeros(len(states), dtype=torch.int64))
+
     def __len__(self) -> int:
         return len(self.index)
 
@@ -37,7 +42,7 @@ class Widened(Dynamics):
     def __init__(self, problem: Transition, shape: tuple[int, ...]) -> None:
         self.problem, self.shape, self.width = problem, shape, math.prod(shape)
         self.dt, self.black_box = problem.dynamics.dt, problem.dynamics.black_box
-        self._sets = Process(problem.dynamics, problem.in_a, problem.in_b).sets
+        self.sets = Process(problem.dynamics, problem.in_a, problem.in_b).sets
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.problem.dynamics.noise_shape_for(self.shape)
@@ -66,7 +71,7 @@ class Widened(Dynamics):
 
     def in_a(self, rows: Tensor) -> Tensor:
         """Whether each row is in A, and not in B as well."""
-        in_a, in_b = self._sets(self.states(rows))
+        in_a, in_b = self.sets(self.states(rows))
         return in_a & ~in_b
 
     def in_b(self, rows: Tensor) -> Tensor:

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _checks as check
 from ..engine import noise
+from ..engine.backends import BACKENDS
 from ..engine.process import Process
 from ..engine.starts import draw_starts
 from ..errors import TorchrareError
@@ -29,6 +31,16 @@ class Scales:
     depth: float
     length: float
     steps: int
+
+
+def run_options(problem: Transition, device: Any, backend: str, compile: bool) -> dict[str, Any]:
+    """The arguments that every engine of one call shares. The device defaults to the start's."""
+    place = check.device(getattr(problem.start, "device", None) if device is None else device)
+    return {
+        "device": place,
+        "backend": check.choice("backend", backend, BACKENDS),
+        "compile": compile,
+    }
 
 
 def first_xi(problem: Transition, xi: Callable[..., Tensor] | None) -> Callable[..., Tensor]:

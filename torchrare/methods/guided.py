@@ -11,20 +11,20 @@ from torch.nn.functional import logsigmoid
 
 from .. import _checks as check
 from ..engine.backends import open_engine
-from ..engine.process import DEFAULT_MAX_STEPS, HIT, Move
+from ..engine.process import DEFAULT_MAX_STEPS, HIT, Move, Process
 from ..engine.replicas import Replicas
 from ..errors import TorchrareError
 from ..estimates import Estimate, with_warnings
 from ..jobs import Checkpoint, Table, open_job
-from ..problems import Dynamics, Transition
+from ..problems import Transition
 from ..progress import Progress
 from .independent import IndependentPaths, runs_for
 from .reactive import Observables, Reactive, start_warnings, summarise, transition_process
+from .steering import Steering, WithTries, logit_at
 
 DEFAULT_STRENGTH = 0.9
-_LARGEST_SHIFT = 4.0  # In standard deviations. A wild network must not throw a state to infinity.
 _GIVEN_UP = -12.0  # The log of weight × q, relative to the start, below which guiding ends.
-_HEAVY_TAIL = 0.5  # Beyond this Pareto index, weights have no variance.
+HEAVY_TAIL = 0.6  # Log-normal weights with a relative variance of 10 show 0.5.
 _FEWEST_EFFECTIVE = 50
 
 
@@ -34,6 +34,7 @@ def guided(
     *,
     paths: int = 100_000,
     strength: float = DEFAULT_STRENGTH,
+    tries: int = 1,
     observables: Observables = None,
     keep_paths: bool = False,
     thin: int = 1,
@@ -57,6 +58,8 @@ def guided(
         paths: The number of paths.
         strength: From 0, which is naive Monte Carlo, to 1. The full shift is best for the exact
             committor, but gives a learned one heavy-tailed weights.
+        tries: The draws of noise among which each step chooses, also at an exact weight. About 9
+            suit a coarse step, in which log q bends and paths escape by a few leaps.
 
     The other arguments are those of `ams`.
 
@@ -69,6 +72,7 @@ def guided(
     paths = check.count("paths", paths)
     if not 0 <= (strength := check.real("strength", strength)) <= 1:
         raise TorchrareError(f"strength must lie between 0 and 1, but it is {strength!r}.")
+    steering = Steering(check.count("tries", tries))
     reactive = Reactive(observables, keep_paths, thin, runs_for(paths))
     process = transition_process(problem, "guided", max_steps, tallies=2)
     if problem.dynamics.black_box:
@@ -76,10 +80,16 @@ def guided(
             "guided differentiates the step, which a black-box dynamics does not allow. "
             "Use ams(problem, xi=committor)."
         )
-    move = _guided_move(problem.dynamics, committor, strength)
-    process = reactive.watching(replace(process, move=move))
+    move = _guided_move(process, committor, steering, strength)
+    process = replace(process, dynamics=WithTries(problem.dynamics, steering), move=move)
+    process = reactive.watching(process)
     functions = {"committor": committor, "observables": observables}
-    settings = {"paths": paths, "strength": strength, "thin": reactive.thin}
+    settings = {
+        "paths": paths,
+        "strength": strength,
+        "tries": steering.tries,
+        "thin": reactive.thin,
+    }
     with open_job(
         "guided", problem, functions, settings, seed=seed, progress=progress, checkpoint=checkpoint
     ) as job:
@@ -94,53 +104,27 @@ def guided(
         return job.finish(_assess_weights(result, table, paths))
 
 
-def logit_at(committor: Callable[..., Tensor], states: Tensor, index: Tensor) -> Tensor:
-    """The committor's logit at `states`, which are `index` steps from the start."""
-    timed = check.required_arguments(committor) > 1
-    logit = committor(states, index) if timed else committor(states)
-    return check.per_state("committor", logit, states)
-
-
-def noise_slope(after_step: Callable[[Tensor], Tensor], noise: Tensor) -> tuple[Tensor, Tensor]:
-    """A function of the noise and its gradient, at zero noise. The gradient is 0 if it has none."""
-    zero = torch.zeros_like(noise)
-    if torch.compiler.is_compiling():  # The compiler follows torch.func, but not autograd.grad.
-        value, pull_back = torch.func.vjp(after_step, zero)[:2]
-        slope = pull_back(torch.ones_like(value))[0]
-    else:
-        with torch.enable_grad():
-            value = after_step(zero.requires_grad_())
-            if not value.requires_grad:
-                return value, torch.zeros_like(noise)
-            slope = torch.autograd.grad(value.sum(), zero, materialize_grads=True)[0]
-    return value.detach(), torch.where(slope.abs() < math.inf, slope, 0.0)
-
-
-def shift_noise(noise: Tensor, slope: Tensor, strength: float | Tensor) -> tuple[Tensor, Tensor]:
-    """`noise` shifted by `strength` × `slope`, and the float64 log likelihood ratio of that."""
-    draws, direction = noise.reshape(len(noise), -1), slope.reshape(len(noise), -1)
-    length = (direction * direction).sum(1).sqrt()
-    shift = direction * (strength / (length / _LARGEST_SHIFT).clamp(min=1))[:, None]
-    log_ratio = -(shift * (draws + shift / 2)).sum(1)
-    return (draws + shift).view_as(noise), log_ratio.double()
-
-
-def _guided_move(dynamics: Dynamics, committor: Callable[..., Tensor], strength: float) -> Move:
-    """The tally is the log weight, and log q at the start."""
+def _guided_move(
+    process: Process, committor: Callable[..., Tensor], steering: Steering, strength: float
+) -> Move:
+    """The tally is the log weight, and the first value of log(weight × q)."""
 
     def move(state: Tensor, tally: Tensor, noise: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        def log_q_after(draws: Tensor) -> Tensor:
-            moved = dynamics.step_at(state, draws, index).to(state.dtype)
+        def step(draws: Tensor) -> Tensor:
+            return process.dynamics.step_at(state, draws, index).to(state.dtype)
+
+        def log_q(moved: Tensor) -> Tensor:
             return logsigmoid(logit_at(committor, moved, index + 1))
 
-        log_q, slope = noise_slope(log_q_after, noise)
-        log_weight, origin = tally[:, 0], torch.where(index == 0, log_q, tally[:, 1])
+        log_weight, origin = tally.unbind(1)
+        pull = torch.where(origin < math.inf, strength, 0.0).to(noise.dtype)
+        steered = steering.draw(step, log_q, lambda x: process.sets(x)[0], noise, pull)
+        log_weight = log_weight + steered.log_ratio
+        worth = log_weight + steered.log_h
+        origin = torch.where(index == 0, worth, origin)
         # A false maximum of the network would hold a path for ever, while its weight drains.
-        given_up = log_weight + log_q - origin < _GIVEN_UP
-        pull = torch.where(given_up, 0.0, strength).to(noise.dtype)
-        shifted, log_ratio = shift_noise(noise, slope, pull)
-        tally = torch.stack([log_weight + log_ratio, torch.where(given_up, 1e30, origin)], 1)
-        return dynamics.step_at(state, shifted, index), tally
+        origin = torch.where(worth - origin < _GIVEN_UP, math.inf, origin)
+        return step(steered.noise), torch.stack([log_weight, origin], 1)
 
     return move
 
@@ -157,10 +141,10 @@ class _WeightedPaths(IndependentPaths):
         return super().finish(state, runs) | weights
 
 
-def weights_are_sound(result: Estimate) -> bool:
+def weights_are_sound(result: Estimate, heaviest: float = HEAVY_TAIL) -> bool:
     """Whether the weights of a guided `result` give no ground to doubt its interval."""
     enough = result.diagnostics["effective_sample_size"] >= _FEWEST_EFFECTIVE
-    return enough and result.diagnostics["tail_index"] <= _HEAVY_TAIL
+    return enough and result.diagnostics["tail_index"] <= heaviest
 
 
 def _tail_size(hits: int) -> int:
@@ -171,7 +155,7 @@ def _tail_size(hits: int) -> int:
 def _assess_weights(result: Estimate, table: Table, paths: int) -> Estimate:
     """Add diagnostics, and say when the weights make the interval doubtful."""
     hits = int(table["hits"].sum())
-    remedy = "Train the committor further, lower strength, or use ams(problem, xi=committor)."
+    remedy = "Train the committor further, lower strength, set tries=9 if dt is coarse, or use ams."
     if not hits:
         nothing = f"None of the {paths:,} guided paths reached B, so the estimate is 0. {remedy}"
         result = replace(result, diagnostics={"hits": 0, "effective_sample_size": 0.0})
@@ -187,7 +171,7 @@ def _assess_weights(result: Estimate, table: Table, paths: int) -> Estimate:
         "tail_index": tail_index,
     }
     notes = start_warnings(table)
-    if tail_index > _HEAVY_TAIL:
+    if tail_index > HEAVY_TAIL:
         notes.append(
             f"The weights are heavy-tailed (tail index {tail_index:.2g}, effective sample size "
             f"{effective:,.0f}), so the estimate and its error bar are probably too low. {remedy}"

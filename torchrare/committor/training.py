@@ -1,0 +1,123 @@
+"""Training with Lightning. This is the only module that imports it."""
+
+import logging
+import math
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.strategies import DDPStrategy
+from torch import Tensor
+
+from .. import _checks as check
+from ..errors import TorchrareError
+from ..ranks import Ranks
+from .bursts import burst_loss
+from .fitting import ADAM_RATE, adam, adam_schedule
+from .network import Committor
+
+
+class CommittorModule(LightningModule):
+    """Trains `committor` in place, under a `Trainer` of your own.
+
+    It uses Adam, with a rate that falls to 0 over the steps that the `Trainer` plans, and logs
+    "train_loss" and "val_loss".
+
+    Args:
+        committor: What to train.
+        loss: A function of the committor and a batch. The default suits a `BurstDataset`.
+        learning_rate: The highest rate.
+    """
+
+    def __init__(
+        self,
+        committor: Committor,
+        loss: Callable[[Committor, Any], Tensor] = burst_loss,
+        learning_rate: float = ADAM_RATE,
+    ) -> None:
+        super().__init__()
+        if not isinstance(committor, Committor):
+            raise TorchrareError(
+                f"committor is a {type(committor).__name__}. Wrap a network of your own as "
+                "Committor(states, network=network)."
+            )
+        check.function("loss", loss)
+        self.committor, self.loss = committor.train(), loss
+        self.learning_rate = check.positive("learning_rate", learning_rate)
+        if not any(parameter.requires_grad for parameter in committor.parameters()):
+            committor.network.requires_grad_(True)  # A learned one comes frozen.
+
+    def forward(self, states: Tensor, index: Tensor | int = 0) -> Tensor:
+        """The logit of q."""
+        return self.committor.logit(states, index)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self._logged("train_loss", batch)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> Tensor:
+        return self._logged("val_loss", batch)
+
+    def _logged(self, name: str, batch: Any) -> Tensor:
+        loss = self.loss(self.committor, batch)
+        self.log(name, loss, prog_bar=True, batch_size=1, sync_dist=name == "val_loss")
+        return loss
+
+    def configure_optimizers(self) -> Any:
+        optimiser, planned = adam(self, self.learning_rate), self.trainer.estimated_stepping_batches
+        total = planned if planned > 0 else math.inf
+        rates = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda n: adam_schedule(n, total))
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": rates, "interval": "step"}}
+
+
+def fit_on_ranks(
+    committor: Committor,
+    loss: Callable[[Committor, Any], Tensor],
+    batches: Sequence[Any],
+    ranks: Ranks,
+) -> None:
+    """Take one step of DDP for each of this rank's `batches`, and leave no trace of Lightning."""
+    device = committor.center.device
+    module = CommittorModule(committor, loss).eval()
+    with _quiet(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        trainer = Trainer(
+            accelerator=device.type,
+            strategy=DDPStrategy(find_unused_parameters=True),
+            devices=ranks.local_size,
+            num_nodes=ranks.size // ranks.local_size,
+            max_epochs=1,
+            use_distributed_sampler=False,
+            barebones=True,
+        )
+        trainer.fit(module, _Batches(batches))
+    committor.to(device).zero_grad()
+
+
+class _Batches:
+    """Lightning would take a list for several loaders."""
+
+    def __init__(self, batches: Sequence[Any]) -> None:
+        self._batches = batches
+
+    def __len__(self) -> int:
+        return len(self._batches)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._batches)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
