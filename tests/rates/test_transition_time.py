@@ -117,3 +117,13 @@ def test_time_step_error():
     assert_agrees(result, change, precision=0.1)
     with pytest.raises(tr.TorchrareError, match="no parameter 'dt'"):
         tr.time_step_error(tr.monte_carlo, reflected_walk(4, 0.5, 2)[0])
+
+
+def test_a_core_changes_the_terms_but_not_the_time():
+    problem, truth = reflected_walk(top=10, up=0.35, start=0)
+    whole = tr.transition_time(problem, position)
+    part = tr.transition_time(problem, position, core=lambda x: x[:, 0] == 0)
+    assert_agrees(part, truth, precision=0.03)
+    assert part.observables["duration"].value > whole.observables["duration"].value
+    with pytest.raises(tr.TorchrareError, match="core must return booleans"):
+        tr.transition_time(problem, position, core=position)

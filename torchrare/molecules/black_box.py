@@ -85,9 +85,6 @@ class OpenMMDynamics(ThermalDynamics):
         self.platform: str = self._context.getPlatform().getName()
         self.reseed = self.platform in ("Reference", "CPU") if reseed is None else bool(reseed)
         self._mass = molecule.masses.numpy()[:, None]
-        self._inverse_mass = np.divide(
-            1, self._mass, out=np.zeros_like(self._mass), where=self._mass > 0
-        )
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         self._check_shape(state_shape)
@@ -118,7 +115,7 @@ class OpenMMDynamics(ThermalDynamics):
             self._context.setPeriodicBoxVectors(*state[0, atoms:])
         self._context.setPositions(state[0, :atoms])
         self._context.computeVirtualSites()
-        self._context.setVelocities(state[1, :atoms] * self._inverse_mass)
+        self._context.setVelocities(state[1, :atoms] * self._inverse_mass[:, None])
 
     def _read_into(self, state: np.ndarray) -> None:
         atoms = self.molecule.atoms

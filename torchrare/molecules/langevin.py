@@ -1,9 +1,11 @@
 """Langevin dynamics of a batch of molecules, with masses and constraints."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from .. import _checks as check
@@ -18,6 +20,8 @@ from .molecule import Molecule
 from .thermal import ThermalDynamics
 
 _MOST_SWEEPS = 30
+_REST_SHARE = 0.05
+_HIGHEST_BARRIER = 50  # In kT.
 
 
 class Langevin(ThermalDynamics):
@@ -59,8 +63,7 @@ class Langevin(ThermalDynamics):
         self.potential = Potential(molecule.system) if potential is None else potential
         self._force = self.potential.force if isinstance(self.potential, Potential) else None
 
-        mass = molecule.masses
-        inverse_mass = torch.where(mass > 0, 1 / mass, 0).numpy()
+        mass, inverse_mass = molecule.masses, self._inverse_mass
         self._decay = math.exp(-self.friction * self.dt)
         kick = -math.expm1(-2 * self.friction * self.dt) / self.beta
         self._tables = Tables(
@@ -74,6 +77,33 @@ class Langevin(ThermalDynamics):
         rows = [row for row in rows if inverse_mass[row[0]] or inverse_mass[row[1]]]
         self._constraints = Constraints(rows, inverse_mass) if rows else None
         self._sweeps = self._sweeps_for(tolerance)
+        dof = self.degrees_of_freedom
+        self._cold = self.temperature * float(special.chdtri(dof, 1 - _REST_SHARE)) / dof
+
+    def at_rest(self, states: Tensor) -> Tensor:
+        """Whether the kinetic energy is in its lowest 5%: the core for `transition_time`."""
+        return self.kinetic_temperature(states) < self._cold
+
+    @cached_property
+    def features(self) -> StateFunction | None:
+        """Internal coordinates and, under a force field, the total energy in units of kT.
+
+        At low friction the energy is the slowest variable: a molecule heats up before it flips.
+        """
+        coordinates, potential = super().features, self.potential
+        if coordinates is None or not isinstance(potential, Potential):
+            return coordinates
+        origin = self.beta * float(potential(self.molecule.positions[None]))
+        half = self.degrees_of_freedom / 2
+
+        def with_energy(states: Tensor) -> Tensor:
+            kinetic = half / self.temperature * self.kinetic_temperature(states)
+            energy = self.beta * potential(states[:, 0]) + kinetic - origin
+            # A collision in an overheated run must not set the scale of this input.
+            bounded = energy.clamp(max=2 * half + _HIGHEST_BARRIER)
+            return torch.cat([coordinates(states), bounded[:, None]], 1)
+
+        return with_energy
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         self._check_shape(state_shape)

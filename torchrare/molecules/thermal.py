@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .. import _checks as check
 from ..errors import TorchrareError
-from ..problems import Dynamics
+from ..problems import Dynamics, StateFunction
 from ._openmm import BOLTZMANN, need, positive
+from ._tables import Tables
 from .features import InternalCoordinates
 from .molecule import Molecule, check_molecule
 
@@ -23,6 +24,7 @@ class ThermalDynamics(Dynamics):
         molecule: The molecule.
         temperature, beta: In K, and 1/kT in mol/kJ.
         state_shape: The shape of one state.
+        degrees_of_freedom: Those that are left by constraints and by a `CMMotionRemover`.
         time_unit: The unit of `dt`, and so of durations and transition times.
     """
 
@@ -36,9 +38,14 @@ class ThermalDynamics(Dynamics):
         self.state_shape = (2, molecule.atoms + extra_rows, 3)
         remover = need("openmm").CMMotionRemover
         self._removes_drift = any(isinstance(f, remover) for f in molecule.system.getForces())
+        moving = molecule.masses > 0
+        self._inverse_mass = torch.where(moving, 1 / molecule.masses, 0).numpy()
+        self._masses = Tables(inverse=self._inverse_mass[:, None])
+        held = molecule.system.getNumConstraints() + 3 * self._removes_drift
+        self.degrees_of_freedom = max(1, 3 * int(moving.sum()) - held)
 
     @cached_property
-    def features(self) -> InternalCoordinates | None:
+    def features(self) -> StateFunction | None:
         """What `learn_committor` feeds its network by default, if the solute has a geometry."""
         try:
             return InternalCoordinates(self.molecule)
@@ -80,11 +87,9 @@ class ThermalDynamics(Dynamics):
     def kinetic_temperature(self, states: Tensor) -> Tensor:
         """Twice the kinetic energy per degree of freedom, in K, (n,)."""
         self._check_shape(tuple(states.shape[1:]))
-        moving = self.molecule.masses > 0
-        inverse_mass = torch.where(moving, 1 / self.molecule.masses, 0).to(states)
-        twice = (states[:, 1, : self.molecule.atoms] ** 2 * inverse_mass[:, None]).sum((1, 2))
-        held = self.molecule.system.getNumConstraints() + 3 * self._removes_drift
-        return twice / (BOLTZMANN * (3 * int(moving.sum()) - held))
+        momenta = states[:, 1, : self.molecule.atoms]
+        twice = (momenta**2 * self._masses.like(states).inverse).sum((1, 2))
+        return twice / (BOLTZMANN * self.degrees_of_freedom)
 
     @abstractmethod
     def _constrained(self, q: Tensor, p: Tensor) -> Tensor:

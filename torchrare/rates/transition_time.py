@@ -33,6 +33,7 @@ def transition_time(
     *,
     learn: bool | None = None,
     features: StateFunction | None = None,
+    core: StateFunction | bool = True,
     surface: float | StateFunction | None = None,
     burn_in: int | None = None,
     replicas: int = 1000,
@@ -62,6 +63,10 @@ def transition_time(
         xi: The importance function, or with `learn` a first guess of it.
         learn: Whether to learn the committor and use it as ξ. By default, only if `xi` is None.
         features: What the learned committor reads, as for `learn_committor`.
+        core: A set. Its intersection with A then takes the place of A throughout, which changes
+            the terms but not the time. With inertia, the momenta at an exit from A all but
+            decide its fate, and splitting has to begin earlier. True uses `dynamics.at_rest`,
+            which `molecules.Langevin` has, and False uses all of A.
         surface: A level of ξ, or a set that is true beyond the surface. By default, the level
             that half of the excursions from A reach.
         burn_in: The cycles that each walker makes before its exits count. By default, a pilot
@@ -82,6 +87,7 @@ def transition_time(
             "A transition time needs a problem that does not depend on time. "
             "Remove the horizon, and give an xi of the state alone."
         )
+    core_set = _core_of(problem, core)
     learn = xi is None if learn is None else learn
     if xi is None and not learn:
         raise TorchrareError("Give xi, or let the committor be learned by leaving out learn=False.")
@@ -93,6 +99,7 @@ def transition_time(
     reactive = Reactive(observables, keep_paths, thin, runs or _DEFAULT_RUNS)
     options = {"device": device, "backend": backend, "compile": compile}
     functions = {"xi": xi, "features": features, "surface": region, "observables": observables}
+    functions |= {} if core_set is None else {"core": core_set}
     settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
     settings |= {"learn": learn, "surface": level, "burn_in": burn_in, "thin": reactive.thin}
     with open_job(
@@ -104,7 +111,14 @@ def transition_time(
         progress=progress,
         checkpoint=checkpoint,
     ) as job:
-        committor, steps = _learn(job, problem, process, features, options) if learn else (None, 0)
+        if core_set is not None:
+            problem = replace(problem, in_a=_inside(process, core_set))
+            process = replace(process, in_a=problem.in_a)
+        committor, steps = None, 0
+        if learn:
+            committor, steps = _learn(
+                job, problem, process, features, options, core_set is not None
+            )
         if committor is not None:
             process = replace(process, xi=committor)
         cycles = _cycles(problem, reactive.watching(process), region, options)
@@ -124,6 +138,17 @@ def transition_time(
         chosen = {"runs": runs, "burn_in": cycles.burn_in, "surface": cycles.surface}
         result = replace(result, steps=result.steps + steps + spent, settings=chosen)
         return job.finish(result if committor is None else replace(result, committor=committor))
+
+
+def _core_of(problem: Transition, core: StateFunction | bool) -> StateFunction | None:
+    if isinstance(core, bool):
+        return getattr(problem.dynamics, "at_rest", None) if core else None
+    check.function("core", core)
+    return core
+
+
+def _inside(process: Process, core: StateFunction) -> StateFunction:
+    return lambda x: process.sets(x)[0] & check.membership("core", core(x), x)
 
 
 def _check_target(runs: Any, rel_error: Any, learn: bool) -> tuple[int | None, float]:
@@ -168,16 +193,21 @@ def _learn(
     process: Process,
     features: StateFunction | None,
     options: dict[str, Any],
+    has_core: bool,
 ) -> tuple[Any, int]:
     """The committor, and the steps that it cost."""
     from ..committor import learn_committor
 
     device = check.device(options["device"] or getattr(problem.start, "device", None))
     steps = 0
-    if process.sets(draw_starts(problem.start, PROBE_ROWS, 0, range(1), device))[0].any():
-        # No path leaves a start in A, so learning starts from exits.
+    starts = draw_starts(problem.start, PROBE_ROWS, 0, range(1), device)
+    if has_core or process.sets(starts)[0].any():
+        # No path leaves a start in A, so learning starts from exits. A core's cycles are short.
         cycles = _cycles(problem, replace(process, xi=None), None, options)
-        table = job.run(replace(cycles, burn_in=4, cycles=4, seed=job.seed_for("exits")), 1)
+        cycles = replace(cycles, burn_in=32 if has_core else 4, cycles=4)
+        if problem.dynamics.black_box:
+            cycles = replace(cycles, replicas=16)
+        table = job.run(replace(cycles, seed=job.seed_for("exits")), 1)
         exits, steps = table["exits"].flatten(0, 2), int(table["steps"].sum())
         problem = replace(
             problem, start=lambda n: exits[torch.randint(len(exits), (n,), device="cpu")]
