@@ -35,7 +35,8 @@ def follow(x: float, y: float, buffer: Any) -> tuple[Any, float, int]:
 @numba.njit
 def estimate(size: int, kill: int, seed: int) -> tuple[float, int]:
     np.random.seed(seed)
-    buffer, level, maxima, steps, weight = np.empty((10_000, 2)), np.empty(size), [], 0, 1.0
+    buffer, level, steps, weight = np.empty((10_000, 2)), np.empty(size), 0, 1.0
+    maxima = []
     for i in range(size):
         path, level[i], taken = follow(-0.9, 0.0, buffer)
         maxima.append(path)

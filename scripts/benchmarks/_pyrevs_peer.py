@@ -1,4 +1,4 @@
-"""Three-hole AMS in pyrevs. Run by another interpreter: REPLICAS KILL ITERATIONS WORKERS -> JSON."""
+"""Three-hole AMS in pyrevs, run by another interpreter: REPLICAS KILL ITERATIONS WORKERS."""
 
 import functools
 import json

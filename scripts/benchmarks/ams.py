@@ -56,7 +56,7 @@ def run() -> list[Row]:
         print(f"Numba and pyrevs are skipped: {PEER_VARIABLE} is not set.", file=sys.stderr)
         return rows
     rows.append(_row(_name(LARGE), ours[LARGE], "Numba", _peer(python, "numba", *LARGE)))
-    pyrevs = _peer(python, "pyrevs", 100, 10, 400, torch.get_num_threads())
+    pyrevs = _peer(python, "pyrevs", 100, 10, 50, torch.get_num_threads())
     return [*rows, _row(f"{_name(SMALL)} (pyrevs: part of one run)", ours[SMALL], "pyrevs", pyrevs)]
 
 

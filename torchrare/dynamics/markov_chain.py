@@ -10,7 +10,7 @@ from ..problems import Dynamics
 
 
 class MarkovChain(Dynamics):
-    """X' = step(X, G). For uniform noise, use `torch.special.ndtr(G)`.
+    """X' = step(X, G). For uniform noise, use `torch.special.ndtr(G.double())`.
 
     Args:
         step: A function of states, (n, *shape), and noise, (n, *noise_shape), that returns the

@@ -52,18 +52,21 @@ def probe(process: Process, starts: Tensor) -> list[str]:
             if not torch.equal(states, starts):
                 raise TorchrareError("The dynamics changed its input in place. Work on a copy.")
             states = moved if torch.isfinite(moved).all() else states
-            warnings += _independence("The dynamics", step, states)
+            warnings += check_independence("The dynamics", step, states)
     functions: dict[str, Callable[[Tensor], Tensor]] = {
         "in_a or in_b": lambda x: torch.stack(process.sets(x), 1),
         "xi": lambda x: process.importance(x, clock[: len(x)]),
     }
     for name, function in functions.items():
         with blaming(name, states):
-            warnings += _independence(name, function, states)
+            warnings += check_independence(name, function, states)
     return warnings
 
 
-def _independence(name: str, function: Callable[[Tensor], Tensor], states: Tensor) -> list[str]:
+def check_independence(
+    name: str, function: Callable[[Tensor], Tensor], states: Tensor
+) -> list[str]:
+    """Raise if `function` alters its input or mixes replicas. Return a warning if it is random."""
     given = states.clone()
     whole = function(given).double()
     if not torch.equal(given, states):

@@ -11,7 +11,7 @@ from .. import _checks as check
 from ..engine import noise
 from ..engine.backends import open_engine
 from ..engine.base import Engine
-from ..engine.probe import PROBE_ROWS, _independence, blaming
+from ..engine.probe import PROBE_ROWS, blaming, check_independence
 from ..engine.process import NEVER, Process
 from ..engine.starts import draw_starts
 from ..errors import TorchrareError
@@ -129,7 +129,7 @@ class Potential:
             engine.march(replicas, 1)
             x = replicas.state
         with blaming("score", x):
-            warnings = _independence("score", lambda x: final_scores(problem, x), x)
+            warnings = check_independence("score", lambda x: final_scores(problem, x), x)
         before = after = x
         if self._statistic is not None:
             with blaming("The statistic", x):
@@ -143,7 +143,7 @@ class Potential:
 
         if self.is_given:
             with blaming("log_potential", x):
-                warnings += _independence("log_potential", potential, x)
+                warnings += check_independence("log_potential", potential, x)
         return warnings
 
 

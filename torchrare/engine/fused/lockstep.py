@@ -1,7 +1,5 @@
 """The native loop of `Engine.march`: consecutive rows fill the lanes, and all leave together."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -13,22 +11,6 @@ from .rows import Layout
 from .time_loop import FAULT, NEXT_ROW, Lanes
 
 _WIDEST_SHUFFLE = 4  # Wider rows take too long to compile, and their steps outweigh the copy.
-
-
-class CompactRoutine(Routine):
-    """Its loops are vectorised but not unrolled, which would triple the time to compile them."""
-
-    @contextmanager
-    def loop(self) -> Iterator[Callable[[Value], None]]:
-        with super().loop() as leave_if:
-            yield leave_if
-            latch = self.builder.block
-        module = self.module
-        rolled = module.add_metadata(["llvm.loop.unroll.disable"])
-        single = module.add_metadata(["llvm.loop.interleave.count", I32(1)])
-        identity = module.add_metadata([latch.name])  # LLVM wants a loop's node to name itself.
-        identity.operands = (identity, rolled, single)
-        latch.terminator.set_metadata("llvm.loop", identity)
 
 
 class Lockstep:
@@ -103,7 +85,7 @@ def copy_block(element: Any, source: Value, target: Value, rows: int, columns: i
 @cache
 def lockstep(layout: Layout, lanes: Lanes) -> Native:
     """One thread's part of `Engine.march`."""
-    r = CompactRoutine()
+    r = Routine()
     loop = Lockstep(r, layout, lanes)
     rows, chunk = r.argument("rows"), r.argument("chunk") * lanes.count
     with r.loop() as leave_if:

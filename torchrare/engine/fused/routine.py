@@ -162,7 +162,7 @@ class Array:
 class Routine:
     """A native function `i64 (i64 *arguments)` under construction. Arguments go by name.
 
-    `as_written` keeps LLVM from unrolling and vectorising its loops, which takes it a while.
+    `as_written` keeps LLVM from vectorising its loops, which takes it a while.
     """
 
     def __init__(self, as_written: bool = False) -> None:
@@ -239,8 +239,16 @@ class Routine:
             builder.position_at_end(onward)
 
         yield leave_if
-        builder.branch(top)
+        builder.branch(top).set_metadata("llvm.loop", self._not_unrolled(top.name))
         builder.position_at_end(after)
+
+    def _not_unrolled(self, name: str) -> Any:
+        """Unrolling would triple the time to compile, for nothing."""
+        rolled = self.module.add_metadata(["llvm.loop.unroll.disable"])
+        single = self.module.add_metadata(["llvm.loop.interleave.count", I32(1)])
+        identity = self.module.add_metadata([name])  # LLVM wants a loop's node to name itself.
+        identity.operands = (identity, rolled, single)
+        return identity
 
     def range(self, stop: Any, start: Any = 0) -> Iterator[Value]:
         index, end = self.variable(start), Value(self, self.operand(stop))

@@ -11,8 +11,8 @@ from torch import Tensor
 from .. import memory, resampling
 from ..compiler import Kernel, compile_graph, trace
 from ..swarm import Swarm
-from .lockstep import CompactRoutine, Lockstep, copy_block
-from .routine import F64, I8, I32, I64, Array, Native, Value
+from .lockstep import Lockstep, copy_block
+from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
 from .rows import Layout
 from .threads import run_together
 from .time_loop import FAULT, NEXT_ROW, Lanes
@@ -24,7 +24,7 @@ _ROWS_AT_ONCE = 1024  # Small runs are marched together, to fill the lanes.
 
 class _Selection:
     def __init__(self, scheme: str, row_bytes: tuple[int, ...], layout: Layout) -> None:
-        self.r = r = CompactRoutine()
+        self.r = r = Routine()
         self.scheme, self.row_bytes, self.layout = scheme, row_bytes, layout
         self.size, self.step = r.argument("size"), r.variable(0)
         scratch, length = r.argument("scratch"), self.size + _PADDING
