@@ -2,6 +2,7 @@
 
 import json
 import math
+import signal
 
 import numpy as np
 import pytest
@@ -178,3 +179,27 @@ def test_results_are_saved_reused_and_merged(tmp_path):
     other = Event(LINEAR.f, [stats.norm(0, 1.1)] * 4, above=8.0)
     with pytest.raises(tr.TorchrareError, match="inputs"):
         tr.merge(first, static.cross_entropy(other, samples=4000, seed=1))
+
+
+def test_an_interrupted_subset_resumes_from_its_checkpoint(tmp_path):
+    event, options = (
+        Event(lambda x: x.mean(1), [NORMAL] * 300, above=0.1),
+        {"runs": 3, "unbiased": True},
+    )
+    shares = []
+
+    def interrupt(text, share):
+        if 0.35 < share < 0.6:  # Within the second batch of three.
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        static.subset(event, checkpoint=tmp_path / "job", progress=interrupt, **options)
+    resumed = static.subset(
+        event,
+        checkpoint=tmp_path / "job",
+        progress=lambda text, share: shares.append(share),
+        **options,
+    )
+    whole = static.subset(event, **options)
+    assert min(shares) > 0.3 and resumed.calls == whole.calls
+    assert torch.equal(resumed.per_run, whole.per_run)

@@ -72,7 +72,8 @@ class Context:
         self.warnings: list[str] = []
         self._started = time.perf_counter()
         self._functions: dict[Problem, Function] = {}
-        self._fingerprints = Fingerprints(_Identity.of(problem), {})
+        self.identity = _Identity.of(problem)
+        self._fingerprints = Fingerprints(self.identity, {})
 
     @property
     def calls(self) -> int:
@@ -120,6 +121,10 @@ class Context:
 
     def finish(self, result: Estimate, **settings: Any) -> Estimate:
         """Complete and announce the result."""
+        return announce(self.complete(result, **settings))
+
+    def complete(self, result: Estimate, **settings: Any) -> Estimate:
+        """Fill in what every result has, with the warnings so far."""
         method = f"static.{self.method}"
         result = replace(
             result,
@@ -133,7 +138,7 @@ class Context:
                 name: array.detach().cpu().contiguous() for name, array in result.arrays.items()
             },
         )
-        return announce(with_warnings(result, *self.warnings))
+        return with_warnings(result, *self.warnings)
 
 
 class Limit:

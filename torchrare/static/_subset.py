@@ -1,7 +1,6 @@
 """Subset simulation: a small probability as a product of larger conditional ones."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,12 +13,13 @@ from torch import Tensor
 from .. import _checks as check
 from ..errors import TorchrareError
 from ..estimates import Estimate, from_hits, from_log_runs
-from ..progress import Progress, reporting
+from ..jobs import Checkpoint, Job, open_job
+from ..progress import Progress
 from ._averages import missed_target
 from ._context import Context, Limit
 from ._marginals import to_device
 from ._particles import Run, Sizes, explore
-from ._problems import Event, cuts_of
+from ._problems import Cuts, Event, cuts_of
 
 _BATCH_NUMBERS = 2**21
 _KEPT_SAMPLES = 10_000
@@ -40,6 +40,7 @@ def subset(
     seed: int = 0,
     device: Any = None,
     progress: Progress = False,
+    checkpoint: Checkpoint = None,
 ) -> Estimate:
     """The probability of a rare event, in any dimension, from values of f alone.
 
@@ -60,6 +61,7 @@ def subset(
         moves: pCN moves between kept states. More decorrelates them, at that many times the cost.
         unbiased: Fix the levels and steps by a first pass, and estimate with fresh particles.
         max_levels: A run that needs more levels stops, and counts as 0.
+        checkpoint: A folder that keeps the finished batches of runs, so that the call resumes.
 
     Returns:
         An estimate whose `arrays` hold "samples", up to 10,000 equally weighted (and correlated)
@@ -77,79 +79,103 @@ def subset(
     runs = None if runs is None else check.count("runs", runs)
     rel_error = None if rel_error is None else check.positive("rel_error", rel_error)
 
-    with reporting(progress) as report:
-        simulate = partial(_simulate, context, event, sizes, bool(unbiased), report)
+    settings = {
+        "samples": sizes.samples,
+        "runs": runs,
+        "rel_error": rel_error,
+        "survival": 1 / length,
+        "moves": sizes.moves,
+        "unbiased": bool(unbiased),
+        "max_levels": sizes.max_levels,
+    }
+    shared: dict[str, Any] = {"seed": seed, "progress": progress, "checkpoint": checkpoint}
+    with open_job("static.subset", context.identity, {}, settings, **shared) as job:
+        context.seed = job.seed
+        batches = _Batches(context, job, cuts_of(event), sizes, bool(unbiased))
         if rel_error is not None:
-            most, pilot = runs or _MOST_RUNS, simulate("pilot", _PILOT_RUNS)[0]
-            needed = (
-                1.3 * _PILOT_RUNS * (pilot.rel_error / rel_error) ** 2 if pilot.value else _RUNS
-            )
-            runs = min(most, max(_PILOT_RUNS, math.ceil(needed)))
+            pilot, needed = batches.simulate("pilot", _PILOT_RUNS)[0], float(_RUNS)
+            if pilot.value:
+                needed = 1.3 * _PILOT_RUNS * (pilot.rel_error / rel_error) ** 2
+            runs = min(runs or _MOST_RUNS, max(_PILOT_RUNS, math.ceil(needed)))
         runs = runs or _RUNS
-        result, members = simulate("run", runs)
-
-    flat = [run for member in members for run in member]
-    if len(flat) == runs and not any(run.levels for run in flat):  # Plain Monte Carlo.
-        hits = round(result.value * runs * sizes.samples)
-        result = from_hits(hits, runs * sizes.samples, method="", per_run=result.per_run)
-    arrays = {"samples": _conditioned(context, flat)}
-    limit = Limit(context, cuts_of(event))
-    if limit.simple:
-        arrays |= _curve(flat, limit)
-    diagnostics = {"levels": sum(len(run.levels) + 1 for run in flat) / len(flat)}
-    diagnostics["failed_runs"] = float(sum(run.ending != "reached" for run in flat))
-    if rates := [rate for run in flat for rate in run.acceptances]:
-        diagnostics["acceptance"] = sum(rates) / len(rates)
-    for member in members:
-        context.warnings += _failures(member, limit, sizes)
-    context.warnings += _doubts(result, diagnostics, sizes, bool(unbiased))
-    context.warnings += missed_target(result, rel_error, "runs")
-    return context.finish(
-        replace(result, arrays=arrays, diagnostics=diagnostics),
-        samples=sizes.samples,
-        runs=runs,
-        rel_error=rel_error,
-        survival=1 / length,
-        moves=sizes.moves,
-        unbiased=bool(unbiased),
-        max_levels=sizes.max_levels,
-    )
+        result = batches.describe(*batches.simulate("run", runs))
+        context.warnings += missed_target(result, rel_error, "runs")
+        result = context.complete(result, **settings | {"runs": runs})
+        return job.finish(replace(result, steps=batches.calls))
 
 
-def _simulate(
-    context: Context,
-    event: Event,
-    sizes: Sizes,
-    unbiased: bool,
-    report: Callable[[str, float], None],
-    purpose: str,
-    runs: int,
-) -> tuple[Estimate, list[list[Run]]]:
-    """The estimate, and the runs for each member of the union."""
-    cuts, members = cuts_of(event), []
-    together = max(1, _BATCH_NUMBERS // (sizes.samples * context.inputs.dim))
-    for number, cut in enumerate(cuts):
-        limit = Limit(context, [cut])
+class _Batches:
+    """The runs, in batches of bounded memory, which the job checkpoints and shares among ranks."""
+
+    def __init__(
+        self, context: Context, job: Job, cuts: Cuts, sizes: Sizes, unbiased: bool
+    ) -> None:
+        self.context, self.job, self.cuts, self.sizes = context, job, cuts, sizes
+        self.calls = 0  # Those of every rank, and from before a resumption.
+        self.plans: list[Run] = []
+        for number in range(len(cuts) if unbiased else 0):
+            plan, calls = job.remember("plan", partial(self._plan, number))
+            self.plans.append(replace(plan, steps=[step.to(context.device) for step in plan.steps]))
+            self.calls += calls
+
+    def _plan(self, number: int) -> tuple[Run, int]:
+        context, before = self.context, self.context.calls
+        limit = Limit(context, [self.cuts[number]])
+        plan = explore(limit, self.sizes, [context.generator("plan", number)])[0]
+        return replace(plan, hits=None), context.calls - before
+
+    def simulate(self, purpose: str, runs: int) -> tuple[Estimate, list[list[Run]]]:
+        """The estimate, and the runs for each member of the union."""
+        together = max(1, _BATCH_NUMBERS // (self.sizes.samples * self.context.inputs.dim))
+        batches = [range(runs)[first : first + together] for first in range(0, runs, together)]
+        members = []
+        for number in range(len(self.cuts)):
+            outcomes = self.job.each(len(batches), partial(self._batch, purpose, number, batches))
+            self.calls += sum(calls for _, calls in outcomes)
+            members.append([run for batch, _ in outcomes for run in batch])
+        logs = [[run.log_probability for run in member] for member in members]
+        total = torch.tensor(logs, dtype=torch.float64, device="cpu").logsumexp(0)
+        return from_log_runs(total, method=""), members
+
+    def _batch(
+        self, purpose: str, number: int, batches: list[range], index: int
+    ) -> tuple[list[Run], int]:
+        context, cuts, before = self.context, self.cuts, self.context.calls
+
+        def on_level(level: int) -> None:
+            share = (index + level / (level + 4)) / len(batches)
+            self.job.report(f"subset {purpose}s, level {level + 1}", share)
+
+        generators = [context.generator(purpose, number, run) for run in batches[index]]
+        plan = self.plans[number] if self.plans else None
+        runs = explore(
+            Limit(context, [cuts[number]]), self.sizes, generators, plan, on_level=on_level
+        )
         earlier = Limit(context, cuts[:number], scaled=False) if number else None
-        plan = explore(limit, sizes, [context.generator("plan", number)])[0] if unbiased else None
-        member: list[Run] = []
-        for first in range(0, runs, together):
-            indices = range(first, min(runs, first + together))
+        for run in runs:
+            _settle(run, earlier, math.ceil(2 * _KEPT_SAMPLES / batches[-1].stop))
+        return runs, context.calls - before
 
-            def on_level(
-                level: int, done: float = number * runs + first, size: int = len(indices)
-            ) -> None:
-                share = (done + size * level / (level + 4)) / (len(cuts) * runs)
-                report(f"subset {purpose}s, level {level + 1}", share)
-
-            generators = [context.generator(purpose, number, index) for index in indices]
-            for run in explore(limit, sizes, generators, plan, on_level=on_level):
-                _settle(run, earlier, math.ceil(2 * _KEPT_SAMPLES / runs))
-                member.append(run)
-        members.append(member)
-    logs = [[run.log_probability for run in member] for member in members]
-    total = torch.tensor(logs, dtype=torch.float64, device="cpu").logsumexp(0)
-    return from_log_runs(total, method=""), members
+    def describe(self, result: Estimate, members: list[list[Run]]) -> Estimate:
+        """Add the arrays and diagnostics, and give the context its warnings."""
+        context, flat = self.context, [run for member in members for run in member]
+        if len(members) == 1 and not any(run.levels for run in flat):  # Plain Monte Carlo.
+            trials = len(flat) * self.sizes.samples
+            result = from_hits(
+                round(result.value * trials), trials, method="", per_run=result.per_run
+            )
+        limit = Limit(context, self.cuts)
+        arrays = {"samples": _conditioned(context, flat)} | (
+            _curve(flat, limit) if limit.simple else {}
+        )
+        diagnostics = {"levels": sum(len(run.levels) + 1 for run in flat) / len(flat)}
+        diagnostics["failed_runs"] = float(sum(run.ending != "reached" for run in flat))
+        if rates := [rate for run in flat for rate in run.acceptances]:
+            diagnostics["acceptance"] = sum(rates) / len(rates)
+        for member in members:
+            context.warnings += _failures(member, limit, self.sizes)
+        context.warnings += _doubts(result, diagnostics, self.sizes, bool(self.plans))
+        return replace(result, arrays=arrays, diagnostics=diagnostics)
 
 
 def _settle(run: Run, earlier: Limit | None, keep: int) -> None:
@@ -172,7 +198,7 @@ def _conditioned(context: Context, runs: list[Run]) -> Tensor:
     logs = np.concatenate([np.full(len(hits), log - math.log(len(hits))) for log, hits in found])
     rng, size = context.rng("conditioned"), min(_KEPT_SAMPLES, len(logs))
     picked = special.softmax(logs).cumsum().searchsorted((np.arange(size) + rng.random()) / size)
-    order = torch.as_tensor(rng.permutation(picked.clip(max=len(logs) - 1)), device=context.device)
+    order = torch.from_numpy(rng.permutation(picked.clip(max=len(logs) - 1)))
     return context.inputs.from_normal(torch.cat([hits for _, hits in found])[order])
 
 
