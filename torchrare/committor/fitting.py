@@ -20,7 +20,8 @@ _MOST_PARAMETERS = 1600  # Beyond this, a Gauss-Newton step costs more than it g
 _ITERATIONS = 8  # Each has new targets.
 _ADAM_STEPS, _ADAM_BATCH = 60, 512  # These stand for one iteration.
 ADAM_RATE = 5e-3
-_RIDGE, _SPARSITY = 3e-6, 2e-5
+_RIDGE, _SPARSITY = 0.5, 4.0
+_GUESSES_WORTH = 50  # The guesses of one run share their errors, so they count as few examples.
 
 
 class Examples(Protocol):
@@ -29,6 +30,7 @@ class Examples(Protocol):
     inputs: Tensor
     side: Tensor
     weights: Tensor
+    worth: float  # How many independent examples these are.
 
     def log_targets(self) -> Tensor:
         """The targets, given the network as it is now."""
@@ -42,6 +44,7 @@ class _Guesses:
         finite = inputs.isfinite().all(1)
         self.inputs, self._log_q = inputs[finite], log_q.to(inputs)[finite]
         self.side = self.weights = torch.ones_like(self._log_q)
+        self.worth: float = _GUESSES_WORTH
 
     def log_targets(self) -> Tensor:
         return self._log_q
@@ -58,6 +61,7 @@ class BurstExamples:
         ends = bursts.end_points()
         self.inputs = committor.inputs(bursts.states, bursts.index).float()
         self.side, self.weights = bursts.side.float(), weights.float()
+        self.worth: float = len(weights) / 2
         self._committor = committor
         self._end_inputs = committor.inputs(ends.states, ends.index).float()
         self._bursts = bursts._replace(
@@ -104,6 +108,7 @@ def _gauss_newton(committor: Committor, network: Perceptron, examples: Sequence[
     """Levenberg-Marquardt, which fits a small network in tens of steps where Adam takes 1e4."""
     inputs, side, weights = _joined(examples)
     weights = weights / weights.sum()
+    worth = sum(part.worth for part in examples)
     parameters = list(network.parameters())
     sizes = [parameter.numel() for parameter in parameters]
 
@@ -118,7 +123,8 @@ def _gauss_newton(committor: Committor, network: Perceptron, examples: Sequence[
         log_target = torch.cat([part.log_targets() for part in examples])
         error = (log_target - log_h).clamp(max=LINEAR_BEYOND)
         ratio = error.exp()
-        decay = _decay(network, len(vector))
+        noise = weights @ (ratio - 1).square().clamp(max=4)
+        decay = _prior(network, len(vector), worth > _GUESSES_WORTH) * (noise + 1e-3) / worth
         # This curvature would close each error in one step. Newton's would take one for each unit.
         secant = torch.where(error.abs() < 0.01, 1.0, (ratio - 1) / error)
         root = (weights * secant.clamp(min=0.15)).sqrt()
@@ -150,16 +156,18 @@ def _gram(matrix: Tensor) -> Tensor:
     return torch.cat([top, bottom])
 
 
-def _decay(network: Perceptron, size: int) -> Tensor:
-    """The ridge on each parameter. It grows on inputs that are little used, and so removes them.
+def _prior(network: Perceptron, size: int, sparse: bool) -> Tensor:
+    """The precision of a normal prior on each parameter, which keeps noise out of the fit.
 
-    A slope along a coordinate that does not matter is pure noise in the weights of guided paths.
+    If `sparse`, it grows on inputs that are little used, and so removes them: a slope along a
+    coordinate that does not matter is pure noise in the weights of guided paths.
     """
     first = network.weights[0]
-    decay = first.new_full((size,), _RIDGE)
-    use = first.square().sum(0)
-    decay[: first.numel()] += (_SPARSITY / (use + 1e-4 * use.max())).repeat(len(first))
-    return decay
+    precision = first.new_full((size,), _RIDGE)
+    if sparse:
+        use = first.square().sum(0)
+        precision[: first.numel()] += (_SPARSITY / (use + 1e-3 * use.max())).repeat(len(first))
+    return precision
 
 
 def _descend(committor: Committor, examples: Sequence[Examples], seed: int) -> None:

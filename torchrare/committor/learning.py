@@ -24,7 +24,7 @@ from .rounds import Learner
 from .rows import Points
 from .scouting import depends_on_time, first_xi, run_options, scout
 
-_FEWEST_ROUNDS, _PATIENCE = 4, 3
+_FEWEST_ROUNDS, _PATIENCE = 5, 3
 _POOR_RESIDUAL = 0.5
 
 

@@ -200,7 +200,8 @@ class Trials:
 
 
 def _is_clear(result: Estimate) -> bool:
-    return result.rel_error < _NOISY
+    doubts = [text for text in result.warnings if "back end" not in text]
+    return result.rel_error < _NOISY and not doubts
 
 
 def _is_below(low: Estimate, high: Estimate) -> bool:
