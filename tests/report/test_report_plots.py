@@ -131,6 +131,19 @@ def test_committor_contours_lie_where_the_committor_has_that_value(result, syste
     assert np.allclose(dots.get_array(), 9 * (dots.get_offsets()[:, 1] - 0.25), atol=1e-4)
 
 
+def test_shooting_and_training_are_drawn_from_their_records(system, ax):
+    states = torch.tensor([[-0.5, 0.0], [0.0, 0.0], [0.5, 0.0]])
+    committor = tr.Committor(states)
+    shots = tr.committor.validate_by_shooting(system.problem, committor, states=states, shots=20)
+    dots = report.plot_shooting(shots, ax=ax).lines[-1]
+    assert np.allclose(dots.get_data(), (shots.predicted, shots.observed))
+    assert np.allclose(np.array(ax.collections[0].get_segments())[..., 1].T, shots.interval())
+
+    committor.history = {"steps": torch.tensor([5.0, 9.0]), "residual": torch.tensor([4.0, 0.0])}
+    curve = report.plot_training(committor, ax=Figure().gca()).lines[0]
+    assert curve.get_xydata().tolist() == [[5, 4], [9, 0]]
+
+
 def test_an_arrhenius_plot_fits_the_barrier(ax):
     base = tr.Estimate(method="transition_time", quantity="time", value=1.0, std_error=0.1)
     results = [

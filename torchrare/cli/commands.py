@@ -3,7 +3,6 @@
 import os
 from argparse import Namespace
 from contextlib import ExitStack, redirect_stdout
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -114,5 +113,10 @@ def _draw(result: "Estimate", folder: Path, file: Path, title: str) -> None:
     from ..report._page import write_page
     from ..report._scenes import load_scene, make_scene
 
-    scene = load_scene(result, folder) or replace(make_scene(result), title=title)
+    if (scene := load_scene(result, folder)) is None:
+        try:
+            scene = make_scene(result, committor=result.committor)
+        except TorchrareError:  # A stored committor has lost the user's own features or network.
+            scene = make_scene(result)
+        scene.title = title
     write_page(result, scene, file)

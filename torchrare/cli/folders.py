@@ -71,6 +71,8 @@ def complete(
                 most = _NUMBERS_ON_DISK * len(small.paths) // small.paths.states.numel()
                 paths = resampled(small.paths, min(max(most, 20), _MOST_PATHS))
                 replace(small, paths=paths, arrays={}).save(folder / PATHS_FILE)
+            elif small is not None:
+                screen.note("The report has no paths: a small repeat saw none. Use --keep-paths.")
         if (folder / PATHS_FILE).exists():
             shown = replace(result, paths=torchrare.load(folder / PATHS_FILE).paths)
 
@@ -114,7 +116,7 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
         plan = replace(plan, function=getattr(torchrare, result.method))
     accepted = plan.defaults.keys() - {"rel_error", "observables", "kill"}
     # What pilots chose need not be chosen again.
-    chosen = ("levels", "factors", "surface", "burn_in", "strength")
+    chosen = ("levels", "factors", "surface", "burn_in", "strength", "tries")
     arguments = {key: settings[key] for key in chosen if key in settings} | plan.arguments
     if committor is not None:
         arguments |= {"xi": committor, "committor": committor, "learn": False}

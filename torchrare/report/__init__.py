@@ -3,7 +3,7 @@
 Every plot draws on the matplotlib axes `ax`, or on new ones, and returns them.
 """
 
-from ._convergence import plot_arrhenius, plot_running, plot_runs, plot_training
+from ._convergence import plot_arrhenius, plot_running, plot_runs
 from ._distributions import (
     plot_density,
     plot_durations,
@@ -11,6 +11,7 @@ from ._distributions import (
     plot_levels,
     plot_samples,
 )
+from ._learning import plot_shooting, plot_training
 from ._page import write_report
 from ._pictures import plot_committor, plot_field, plot_paths, plot_traces
 
@@ -26,6 +27,7 @@ __all__ = [
     "plot_running",
     "plot_runs",
     "plot_samples",
+    "plot_shooting",
     "plot_traces",
     "plot_training",
     "write_report",

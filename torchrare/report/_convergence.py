@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -127,22 +126,6 @@ def _over_runs(result: Estimate, power: int) -> tuple[Array, Array]:
     space = np.geomspace if runs > 600 else np.linspace
     sizes = np.unique(space(2, runs, _PREFIXES).round().astype(int))
     return sizes, np.array([(part.value, *part.interval()) for part in map(first, sizes)])
-
-
-def plot_training(source: Any, *, ax: Axes | None = None) -> Axes:
-    """The held-out error of log q after each round of learning, against the steps spent.
-
-    Args:
-        source: A committor from `learn_committor`, or a result that learned one.
-    """
-    history = getattr(getattr(source, "committor", source), "history", None) or {}
-    if not len(history.get("residual", ())):
-        raise NothingToDraw("This has no history. Give a committor that learn_committor made.")
-    ax = axes(ax)
-    ax.plot(history["steps"].numpy(), history["residual"].numpy(), "o-", color=BLUE, ms=3.5)
-    ax.set(xlabel="steps of the dynamics", ylabel="held-out RMS residual of log q")
-    ax.set_ylim(bottom=0)
-    return ax
 
 
 def plot_arrhenius(

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..errors import TorchrareError
 from ..estimates import Estimate
 from ._drawing import (
     BLUE,
@@ -89,6 +90,8 @@ def plot_samples(
 ) -> Axes:
     """Points of X given a static event, in the columns `inputs`: by default, the first two."""
     (samples,) = columns(result, ("samples",), "Subset simulation and cross-entropy record them.")
+    if not set(inputs or ()) <= set(range(samples.shape[1])):
+        raise TorchrareError(f"inputs must lie from 0 to {samples.shape[1] - 1}, but are {inputs}.")
     shown = samples[:3000, list(inputs or range(samples.shape[1]))[:2]]
     names = [f"input {index}" for index in inputs or (0, 1)]
     ax = axes(ax)

@@ -123,7 +123,7 @@ def _answer(result: Estimate, time_unit: str) -> Iterator[str]:
     unit = f" {_text(time_unit)}" if time_unit and result.quantity == "time" else ""
     value, _, error = result._figure().replace(" (no", " ± (no").partition(" ± ")
     yield f'<p class="soft">{_text(_HEADINGS.get(result.quantity, result.quantity))}</p>'
-    yield f'<p class="value">{_numbers(value)}{unit}</p>'
+    yield f'<p class="value" title="{value}">{_numbers(value)}{unit}</p>'
     if math.isnan(result.std_error):
         yield "<p>This estimate has no error control.</p>"
     else:

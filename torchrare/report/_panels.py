@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 
 from ..estimates import Estimate
 from . import _pictures as pictures
-from ._convergence import plot_running, plot_runs, plot_training
+from ._convergence import plot_running, plot_runs
 from ._distributions import plot_density, plot_durations, plot_importance, plot_levels, plot_samples
 from ._drawing import GREY, INK, SIZE, NothingToDraw
+from ._learning import plot_training
 from ._scenes import Scene
 
 STYLE: dict[str, Any] = {

@@ -222,11 +222,12 @@ def _frame(scene: Scene, ax: Axes) -> Axes:
             ax.fill_between(grid[0], 0, 1, inside, color=GREY, alpha=0.2, lw=0, transform=along)
             ax.text(middle[0], 0.93, letter, ha="center", weight="bold", transform=along)
         else:
-            shade = (1, 1, 1, 0.9) if inside.mean() < 0.02 else (0.5, 0.55, 0.6, 0.2)
+            small = inside.mean() < 0.02
+            shade = (1, 1, 1, 0.9) if small else (0.5, 0.55, 0.6, 0.2)
             soft = ndimage.gaussian_filter(inside.T.astype(float), 1)  # Hides the grid's steps.
             ax.contourf(*grid, soft, [soft.max() / 2, 2], colors=[shade])
             ax.contour(*grid, soft, [soft.max() / 2], colors=INK, linewidths=0.9)
-            _tag(ax, letter, middle, "large")
+            _tag(ax, letter, (middle[0], members[:, 1].min() if small else middle[1]), "large")
     names = [with_unit(*pair) for pair in zip(scene.labels, scene.units, strict=True)]
     ax.set(xlabel=names[0], xlim=scene.limits[0])
     if len(grid) == 2:
@@ -236,7 +237,7 @@ def _frame(scene: Scene, ax: Axes) -> Axes:
     return ax
 
 
-def _tag(ax: Axes, text: str, point: Array, size: str) -> None:
+def _tag(ax: Axes, text: str, point: Any, size: str) -> None:
     style: dict[str, Any] = {"ha": "center", "va": "top", "color": INK, "fontsize": size}
-    where: dict[str, Any] = {"xytext": (0, -7), "textcoords": "offset points"}
+    where: dict[str, Any] = {"xytext": (0, -4), "textcoords": "offset points"}
     ax.annotate(plain(text), tuple(point), weight="bold", path_effects=_HALO, **style, **where)

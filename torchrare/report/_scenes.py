@@ -227,13 +227,15 @@ class _Camera:
         visited = np.histogramdd(seen, _POINTS, self.scene.limits)[0] > 0
         near = ndimage.gaussian_filter(visited.astype(float), _POINTS / 30) > 0.004
         values = self.values("The committor", logit, self.lifted).reshape(self.shape)
-        arrays["logit"] = np.where(ndimage.binary_fill_holes(near), values, np.nan)
+        outside = arrays.get("in_a", 0) + arrays.get("in_b", 0) == 0
+        arrays["logit"] = np.where(ndimage.binary_fill_holes(near & outside), values, np.nan)
 
     def add_paths(self, paths: Paths) -> None:
         seen, arrays = self.project(paths.states), self.scene.arrays
         weights = paths.weights.repeat_interleave(paths.lengths).numpy()
         finite = np.isfinite(seen).all(1)
-        bins = int(np.clip(len(seen) ** (1 / (1 + seen.shape[1])) * 2, 20, _BINS))
+        fewest = 90 if any(self.scene.periods) else 20  # Paths cover little of a whole turn.
+        bins = int(np.clip(len(seen) ** (1 / (1 + seen.shape[1])) * 2, fewest, _BINS))
         counts = np.histogramdd(seen[finite], bins, self.scene.limits, weights=weights[finite])[0]
         arrays["density"] = counts / weights.sum()
         ends, traces = paths.lengths.cumsum(0).tolist(), []
