@@ -36,12 +36,14 @@ def follow(x: float, y: float, buffer: Any) -> tuple[Any, float, int]:
 def estimate(size: int, kill: int, seed: int) -> tuple[float, int]:
     np.random.seed(seed)
     buffer, level, steps, weight = np.empty((10_000, 2)), np.empty(size), 0, 1.0
-    maxima = []
+    maxima = [np.empty((0, 2)) for _ in range(size)]
     for i in range(size):
-        path, level[i], taken = follow(-0.9, 0.0, buffer)
-        maxima.append(path)
+        maxima[i], level[i], taken = follow(-0.9, 0.0, buffer)
         steps += taken
-    while weight > 0 and (z := np.partition(level, kill - 1)[kill - 1]) < 0.95:
+    while weight > 0:
+        z = np.partition(level, kill - 1)[kill - 1]
+        if z >= 0.95:  # B begins there.
+            break
         survivors = np.flatnonzero(level > z)
         weight *= len(survivors) / size
         for i in np.flatnonzero((level <= z) & (weight > 0)):
