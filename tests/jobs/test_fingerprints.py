@@ -94,14 +94,27 @@ def test_another_python_and_its_rounding_are_no_difference(tmp_path):
     assert theirs != ours and not differences(ours, theirs)
 
 
-def test_branches_on_the_data_and_inner_gradients_do_not_hide_a_constant():
+class Wall(torch.nn.Module):
+    def __init__(self, height):
+        super().__init__()
+        self.height = height
+
+    def forward(self, x):
+        return x[:, 0] + self.height * torch.relu(x[:, 0] - 99)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_branches_inner_gradients_and_torchscript_do_not_hide_a_constant():
     def branching(far):
         return lambda x: x[:, 0] * far if (x > 99).any() else x[:, 0]
 
     def differentiating(far):
         return lambda x: torch.func.grad(lambda y: (far * torch.relu(y - 99)).sum())(x)[:, 0]
 
-    for make in (branching, differentiating):
+    def scripted(far):
+        return torch.jit.script(Wall(far))
+
+    for make in (branching, differentiating, scripted):
         a, b, c = (provenance(brownian(), {"xi": make(far)})["functions"] for far in (2, 2, 3))
         assert a == b and differences(a, c)
 

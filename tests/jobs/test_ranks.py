@@ -2,19 +2,31 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import pytest
 import torch
-from job_tools import assert_same_numbers, exit_status, splitting, start, stop_after
+from chains import brownian, position
+from job_tools import (
+    assert_identical,
+    assert_same_numbers,
+    exit_status,
+    splitting,
+    start,
+    stop_after,
+)
+from scipy import stats
 from test_resuming import METHODS, counting_problem
 
 import torchrare as tr
 from torchrare.jobs import open_job
+from torchrare.storage import container
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
 
@@ -26,17 +38,25 @@ def launch(size, target, folder, *arguments, **env):
         env |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1])}
     env |= LOOPBACK | {"WORLD_SIZE": str(size)}
     logs = [folder / f"rank{rank}.log" for rank in range(size)]
-    processes = [
-        start(target, rank, folder, *arguments, env=env | {"RANK": str(rank), "LOG": str(log)})
-        for rank, log in enumerate(logs)
-    ]
+    processes = []
+    for rank, log in enumerate(logs):
+        own = {"RANK": str(rank), "LOCAL_RANK": str(rank), "LOG": str(log)}
+        processes.append(start(target, rank, folder, *arguments, env=env | own))
     return [exit_status(process) for process in processes], [log.read_text() for log in logs]
 
 
 SHARED = ["ams", "monte_carlo", "fixed_splitting", "tuned ips", "transition_time"]
 
 
+def subset():
+    """Six batches of one run."""
+    event = tr.static.Event(position, [stats.norm()], above=3.0)
+    with mock.patch("torchrare.static._subset._BATCH_NUMBERS", 1):
+        return tr.static.subset(event, samples=100, runs=6, unbiased=True)
+
+
 def share(rank, folder):
+    subset().save(folder / "subset")
     for name in SHARED:
         result = METHODS[name](backend="fused", progress=lambda text, done: print(text))
         result.save(folder / name)
@@ -61,6 +81,7 @@ def test_ranks_share_the_runs_and_all_get_the_result_of_one_process(tmp_path):
     assert "ams" in outputs[0] and outputs[1] == ""
     for name in SHARED:
         assert_same_numbers(tr.load(tmp_path / name), METHODS[name](backend="fused"))
+    assert_same_numbers(tr.load(tmp_path / "subset"), subset())
     assert_same_numbers(tr.load(tmp_path / "one run"), splitting(runs=1))
     assert_same_numbers(tr.load(tmp_path / "own1"), splitting(beta=1, seed=1))
     first, second = (tr.load(tmp_path / f"counted{rank}") for rank in range(2))
@@ -123,6 +144,41 @@ def fail(rank, folder):
 def test_an_error_on_one_rank_is_raised_on_all_and_they_can_go_on(tmp_path):
     statuses, outputs = launch(2, fail, tmp_path)
     assert statuses == [0, 0], outputs
+
+
+def learning(folder, **arguments):
+    """A network of the user's own is trained by DDP, here for only a few steps."""
+    torch.manual_seed(0)
+    network = torch.nn.Sequential(torch.nn.Linear(1, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1))
+    sizes = {"network": network, "rounds": 2, "states": 64, "backend": "tensor"}
+    with mock.patch("torchrare.committor.fitting._ADAM_STEPS", 2):
+        return tr.learn_committor(brownian(), position, checkpoint=folder, **sizes | arguments)
+
+
+def learn(rank, folder):
+    def progress(description, fraction):
+        if "round 2" in description:
+            signal.raise_signal(signal.SIGTERM)
+
+    with pytest.raises(tr.Interrupted):
+        learning(folder / "job", progress=progress)
+    if rank == 0:
+        shutil.copytree(folder / "job", folder / "copy")
+    committor = learning(folder / "job")
+    assert_identical(committor, learning(None))
+    with tr.single_rank():
+        committor.save(folder / f"committor{rank}")
+
+
+def test_ranks_learn_one_committor_and_resume_together_or_alone(tmp_path):
+    statuses, outputs = launch(2, learn, tmp_path)
+    assert statuses == [0, 0] and outputs[1] == "", outputs
+    first, second = (container.read(tmp_path / f"committor{r}", "committor", 1) for r in range(2))
+    assert_identical(first, second)
+    with torch.random.fork_rng():
+        alone = learning(tmp_path / "copy")
+    assert alone.history["residual"][0] == first["history"]["residual"][0]
+    assert len(alone.history["residual"]) == 2
 
 
 def test_the_command_under_torchrun_prints_one_answer_with_the_runs_of_one_process(tmp_path):

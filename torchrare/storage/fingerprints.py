@@ -76,7 +76,7 @@ class Fingerprints:
                 draws = noise.normal(key, index.int(), shape, starts.dtype)
                 moved = dynamics.step_at(starts.clone(), draws, index).to(starts.dtype)
                 self._states = (starts, moved)
-                calls = [(starts, draws, index), (starts, draws.flip(0), index)]
+                calls = [(starts, draws, index), (moved, draws, index)]
                 if self._trace("problem", "dynamics", dynamics.step_at, calls):
                     return
                 break

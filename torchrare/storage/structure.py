@@ -108,6 +108,8 @@ def _open(value: Any) -> tuple[str, dict[Any, Any]]:
         unique = names if len(set(names)) == len(names) else map(str, range(len(names)))
         parts = dict(zip(unique, value.values(), strict=True))
         return f"dict {digest(*sorted(names))}", {name: parts[name] for name in sorted(parts)}
+    if isinstance(value, torch.jit.ScriptFunction | torch.jit.ScriptModule):
+        return "script", _script_parts(value)
     if isinstance(value, functools.partial):
         return "partial", {"func": value.func, "args": value.args, "keywords": value.keywords}
     if isinstance(value, types.MethodType):
@@ -147,6 +149,16 @@ def _open_function(function: types.FunctionType) -> tuple[str, dict[str, Any]]:
     if function.__defaults__ or function.__kwdefaults__:
         parts["defaults"] = [function.__defaults__, function.__kwdefaults__]
     return "function", parts
+
+
+def _script_parts(script: Any) -> dict[str, Any]:
+    """The source of TorchScript, and the constants, attributes and submodules that it names."""
+    source = getattr(script, "code", "")
+    parts = {name: getattr(script, name, None) for name in re.findall(r"= \w+\.(\w+)\n", source)}
+    if isinstance(script, torch.nn.Module):
+        parts |= dict([*script.named_children(), *script.named_parameters(recurse=False)])
+        parts |= script.code_with_constants[1].const_mapping if source else {}
+    return parts | {"source": source}
 
 
 def _class_members(kind: type) -> dict[str, Any]:
