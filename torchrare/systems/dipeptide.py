@@ -49,7 +49,8 @@ def alanine_dipeptide(
         in_b=molecules.region((phi, *_B)),
     )
     view = View(variables={"φ": phi, "ψ": psi}, time_unit="ps")
-    return Study(problem, xi, view=view)
+    defaults = {"quantity": "time", "replicas": 1000, "kill": 500, "runs": 32}
+    return Study(problem, xi, view=view, defaults=defaults)
 
 
 def _relaxed_at(molecule: molecules.Molecule, phi: float) -> Tensor:
