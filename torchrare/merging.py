@@ -13,6 +13,7 @@ from .errors import TorchrareError
 from .estimates import Estimate, announce, from_hits, from_log_runs, from_runs
 from .methods.reactive import conditional_mean
 from .paths import Paths
+from .ranks import own_rank
 from .rates.formula import mean_time
 from .storage.fingerprints import differences
 from .storage.results import load
@@ -77,7 +78,7 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
         paths=_paths(parts, weights),
         provenance=largest.provenance | {"sources": [s for p in parts for s in _sources(p)]},
     )
-    return announce(result)
+    return result if own_rank() else announce(result)
 
 
 def _flatten(results: Sequence[Any]) -> list[Any]:

@@ -7,13 +7,16 @@ import sys
 import tempfile
 import time
 import warnings
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 
 import torchrare as tr
+from torchrare.jobs.ledger import Ledger
 
 from .common import Row
 
@@ -32,25 +35,39 @@ def _warm_up() -> None:
     _job(replicas=100, runs=2)
 
 
-def _overhead() -> Row:
-    """The best of two turns each, since other work on the machine only ever adds time."""
+@contextmanager
+def _timing_writes() -> Iterator[list[float]]:
+    """Yield the seconds of each write in the block, with its packing and its flush."""
+    seconds = []
+
+    def timed(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            began, outcome = time.perf_counter(), method(*arguments, **options)
+            seconds.append(time.perf_counter() - began)
+            return outcome
+
+        return call
+
+    with mock.patch.multiple(Ledger, save=timed(Ledger.save), finish=timed(Ledger.finish)):
+        yield seconds
+
+
+def _overhead() -> list[Row]:
+    """Two jobs differ by the machine's noise too, so the writes of one are also timed alone."""
     _warm_up()
-    plain: list[float] = []
-    saved: list[float] = []
-    for _ in range(2):
-        with tempfile.TemporaryDirectory() as folder:
-            for times, job in ((plain, _job), (saved, partial(_job, checkpoint=folder))):
-                began = time.perf_counter()
-                job()
-                times.append(time.perf_counter() - began)
-    return Row(
-        f"three-hole AMS, {_RUNS} runs of 10,000, with checkpoints",
-        f"{min(saved):.2f} s",
-        f"without: {min(plain):.2f} s",
-        min(saved) / min(plain),
-        1.05,
-        at_most=True,
-    )
+    began = time.perf_counter()
+    _job()
+    plain = time.perf_counter() - began
+    with tempfile.TemporaryDirectory() as folder, _timing_writes() as writes:
+        began = time.perf_counter()
+        _job(checkpoint=folder)
+        saved = time.perf_counter() - began
+    work = f"three-hole AMS, {_RUNS} runs of 10,000, with checkpoints"
+    peers = {"a job without": plain, "the same job less its writes": saved - sum(writes)}
+    return [
+        Row(work, f"{saved:.2f} s", f"{name}: {peer:.2f} s", saved / peer, 1.05, at_most=True)
+        for name, peer in peers.items()
+    ]
 
 
 def _launched(ranks: int, folder: Path) -> tr.Estimate:
@@ -87,7 +104,7 @@ def _scaling() -> Row:
 
 
 def run() -> list[Row]:
-    return [_overhead(), _scaling()]
+    return [*_overhead(), _scaling()]
 
 
 if __name__ == "__main__":  # One rank of `_launched`.

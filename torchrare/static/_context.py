@@ -15,6 +15,7 @@ from torch import Tensor
 from .. import _checks as check
 from ..errors import TorchrareError
 from ..estimates import Estimate, announce, with_warnings
+from ..ranks import own_rank
 from ..storage.fingerprints import Fingerprints
 from ._functions import Function, undefined
 from ._inputs import Inputs
@@ -121,7 +122,8 @@ class Context:
 
     def finish(self, result: Estimate, **settings: Any) -> Estimate:
         """Complete and announce the result."""
-        return announce(self.complete(result, **settings))
+        result = self.complete(result, **settings)
+        return result if own_rank() else announce(result)
 
     def complete(self, result: Estimate, **settings: Any) -> Estimate:
         """Fill in what every result has, with the warnings so far."""
