@@ -127,7 +127,8 @@ def _pieces(
     """Halve `cells` towards the boundaries: (cell, corner within it, size, label) of the pieces."""
     dimension = len(lattice.shape)
     halves, around = _cube([0, 1], dimension), _cube([-0.5, 0.5, 1.5], dimension)
-    owners, corners, size = np.arange(len(cells)), np.zeros(cells.shape), 1.0
+    corners: Array = np.zeros(cells.shape)
+    owners, size = np.arange(len(cells)), 1.0
     pieces: list[tuple[Array, Array, float, Array]] = []
     for depth in itertools.count():
         if not len(owners):
@@ -146,7 +147,7 @@ def _pieces(
         owners = np.repeat(owners, len(halves))
         corners = (corners[:, None] + size * halves).reshape(-1, dimension)
     # Sample what is left by a Fibonacci lattice, shifted so that errors along a line cancel.
-    shifts: Array = np.random.default_rng(0).random(corners.shape)
+    shifts = np.random.default_rng(0).random(corners.shape)
     small = size / _FIBONACCI[0] ** (1 / dimension)
     for index in range(_FIBONACCI[0]):
         within = (shifts + index / _FIBONACCI[0] * np.array([1, _FIBONACCI[1]])[:dimension]) % 1
