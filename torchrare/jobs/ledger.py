@@ -24,7 +24,7 @@ _VERSION = 1
 _INTERVAL_VARIABLE = "TORCHRARE_CHECKPOINT_SECONDS"
 _SHORTEST_INTERVAL = 2.0
 _WORK_PER_WRITE = 50  # Work this many times as long as the last write took, so writes cost 2%.
-_BYTES_PER_SECOND = 5e8  # A guess, until a write has been timed.
+_BYTES_PER_SECOND = 2.5e8  # A guess, until a write has been timed.
 
 
 class Ledger:
