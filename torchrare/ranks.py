@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -157,7 +158,8 @@ def _talking() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        cause = str(error).strip().partition("\n")[0][:200]
+        # Its first sentence, without gloo's file and line.
+        cause = re.split(r"\. |\n", re.sub(r"^\[.*?\] ", "", str(error).strip()))[0][:200]
         raise TorchrareError(
             f"Another rank has died or cannot be reached ({cause}). Any checkpoint is whole: run "
             "the same command again to resume, with any number of ranks."
