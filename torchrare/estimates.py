@@ -94,7 +94,7 @@ class Estimate:
             high = math.inf if least <= 0 else self.value / least
             return self.value / (1 + above * self.rel_error), high
         low, high = self.value - below * self.std_error, self.value + above * self.std_error
-        if self.quantity in ("probability", "time"):
+        if self.quantity in ("probability", "time", "rate", "duration"):
             low = max(low, 0.0)
         if self.quantity == "probability":
             high = min(high, max(1.0, self.value))
