@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -78,6 +79,26 @@ def test_ams_agrees_with_brute_force():
     result = tr.ams(problem, length, replicas=30, kill=12, runs=16, keep_paths=True)
     assert result.backend == "tensor" and result.paths.dt == pytest.approx(STRIDE * DT)
     assert_agree(result, *hitting_probability(), precision=0.13)
+
+
+def test_particles_agree_with_brute_force():
+    problem, length = study()
+    final = tr.FinalTime(problem.dynamics, problem.start, steps=3, score=length, above=0.44)
+    result = tr.ips(final, lambda a, b: 10 * (length(b) - length(a)), replicas=70, runs=16)
+    truth = brute_force(2000, lambda lengths: next(itertools.islice(lengths, 2, None)) >= 0.44)
+    assert_agree(result, *truth, precision=0.13)
+
+
+def test_a_committor_is_learned_without_gradients():
+    problem, length = study()
+    problem = replace(problem, in_b=molecules.region((length, 0.44, None)))
+    committor = tr.learn_committor(
+        problem, length, states=64, rounds=1, hidden=[4], features=lambda x: length(x)[:, None]
+    )
+    truth, _ = brute_force(
+        500, lambda lengths: next(r > 0.4 for r in lengths if not NEAR < r < 0.44)
+    )
+    assert committor.q(problem.start[None]).item() == pytest.approx(truth, rel=0.5)
 
 
 @pytest.mark.parametrize("platform", ["Reference", "CPU"])
