@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import matplotlib.style
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
@@ -18,6 +17,17 @@ from torchrare.report._panels import STYLE
 
 IMAGE = Path(__file__).parents[1] / "docs" / "images" / "overview.png"
 SEEDS, SIZES = 12, {"replicas": 1000, "runs": 16}
+
+
+def draw_channels(ax: Axes, system: tr.systems.Study, sample: tr.Estimate) -> None:
+    """The density of paths, and in each channel a path short enough to follow by eye."""
+    tr.report.plot_paths(sample, system, ax=ax).lines[0].remove()
+    assert sample.paths is not None
+    for upper in (False, True):
+        channel = sorted(
+            (path for path in sample.paths if (path[:, 1].max() > 1) == upper), key=len
+        )
+        ax.plot(*channel[len(channel) // 8].numpy().T, color=ORANGE, lw=0.9)
 
 
 def draw_estimates(ax: Axes, system: tr.systems.Study, committor: tr.Committor) -> None:
@@ -46,14 +56,7 @@ def main(file: Path) -> None:
     with matplotlib.style.context(["default", STYLE]):
         figure = Figure(figsize=(12, 3.9), layout="constrained")
         left, middle, right = figure.subplots(1, 3)
-        tr.report.plot_paths(sample, system, ax=left)
-        # Beside the typical path, add the one that lies furthest in the other channel.
-        assert sample.paths is not None
-        typical_is_high = left.lines[0].get_ydata().max() > 1  # type: ignore[union-attr]
-        first = [sample.paths[index] for index in range(20)]
-        heights = torch.stack([path[:, 1].max() for path in first])
-        other = first[int(heights.argmin() if typical_is_high else heights.argmax())]
-        left.plot(*other.numpy().T, color=ORANGE, lw=0.8)
+        draw_channels(left, system, sample)
         tr.report.plot_committor(sample, system, committor=committor, ax=middle)
         draw_estimates(right, system, committor)
         titles = {

@@ -26,8 +26,8 @@ REPORT_FILE, COMMITTOR_FILE, PATHS_FILE = (
 )
 _TRAJECTORIES = "trajectories"
 
-# The run that gives the sample repeats this share of the job, or all of a job of few fused steps.
-_SHARE, _CHEAP_STEPS = 0.1, 1e8
+# The sample repeats this share of the job, or more if that is few fused steps × coordinates.
+_SHARE, _CHEAP_UPDATES = 0.1, 2e8
 _FRAMES, _MOST_PATHS, _MOST_TRAJECTORIES = 200, 500, 100
 _NUMBERS_IN_MEMORY, _NUMBERS_ON_DISK = 2**25, 2**21
 
@@ -108,7 +108,7 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
     thin = max(1, steps // _FRAMES)
     size = draw_starts(problem.start, 1, 0, range(1), torch.device("cpu")).numel()
     room = max(20, _NUMBERS_IN_MEMORY // ((size + 2) * (steps // thin + 2)))
-    cheap = _CHEAP_STEPS / max(result.steps, 1) if result.backend == "fused" else 0
+    cheap = _CHEAP_UPDATES / max(result.steps * size, 1) if result.backend == "fused" else 0
     share = min(1, max(_SHARE, cheap))
 
     settings, committor = result.settings, result.committor
@@ -130,6 +130,7 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
         replicas, runs = settings["replicas"], settings["runs"]
         total = int(min(room, max(share * replicas * runs, min(replicas, 50))))
         arguments |= {"replicas": min(replicas, total), "runs": max(1, total // replicas)}
-        arguments |= {"kill": settings["kill"]} if "kill" in settings and total >= replicas else {}
+        if "kill" in settings:
+            arguments["kill"] = max(1, settings["kill"] * arguments["replicas"] // replicas)
     arguments |= {"keep_paths": True, "thin": thin, "progress": screen.shows_progress}
     return plan.function(problem, **arguments)

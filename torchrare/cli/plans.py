@@ -127,6 +127,8 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
         for key, value in suggested.items()
         if not any(rival in given for rival in _RIVALS.get(key, ()))
     }
+    if "replicas" in given and suggested.keys() >= {"replicas", "kill"} and "kill" in plan.defaults:
+        kept["kill"] = max(1, suggested["kill"] * given["replicas"] // suggested["replicas"])
     if options.committor is not None or name == "guided":
         kept = {key: value for key, value in kept.items() if key not in plan.architecture}
 

@@ -34,6 +34,8 @@ class Screen:
         return not self.silent and sys.stderr.isatty()
 
     def answer(self, text: str) -> None:
+        if not "±".encode(self.out.encoding or "utf-8", "ignore"):
+            text = text.replace("±", "+/-")
         if not self.silent:
             print(text, file=self.out, flush=True)
 
@@ -47,7 +49,7 @@ class Screen:
 
 
 def tolerate_any_encoding() -> None:
-    """A terminal without "±" should show "?" rather than lose the answer."""
+    """A character that the terminal lacks should become "?", rather than lose the answer."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
