@@ -27,7 +27,8 @@ from .pilots import Trial, Trials
 from .scouting import first_xi, run_options
 
 _LEARNING_SHARE = 0.5  # Of a time budget.
-_ATTEMPTS, _GROWTH = 3, 6
+_ATTEMPTS, _GROWTH = 3, 8
+_HOPELESS = 0.15  # A doubtful method that is still this noisy after growing is not worth more.
 _PATH_BYTES = 2**27
 _SPLITTING_ARRAYS = ("levels", "log_probabilities", "states", "state_log_weights")
 
@@ -156,7 +157,8 @@ def _sample(
 ) -> Estimate | None:
     """The final run; or None if `reference` or its weights discredit it, and choices remain.
 
-    A run that misses the target becomes the pilot of a larger one.
+    A run that misses the target becomes the pilot of a larger one. Only one sound pilot may ask
+    for any size: otherwise growth is bounded, so that a hopeless job ends with a warning.
     """
     if trial.result.log_value == -math.inf:
         return trial.result
@@ -164,9 +166,17 @@ def _sample(
     most_paths = math.inf
     if requests["keep_paths"]:
         most_paths = max(64, _PATH_BYTES / frame_bytes / (length / requests["thin"] + 2))
+    result, planned = trial.result, False
     for attempt in range(_ATTEMPTS):
         wanted = trial.size_for(rel_error)
-        wanted = min(wanted, _GROWTH * trial.size) if attempt else wanted
+        if trials.exhausted and not trial.is_clear:
+            if attempt and result.rel_error > _HOPELESS:
+                break
+            wanted = min(wanted, _GROWTH * trial.size)
+        elif planned:
+            wanted = min(wanted, _GROWTH * trial.size)
+        else:
+            planned = True
         size = trials.affordable(trial, wanted, 0.9)
         if attempt and size < 1.5 * trial.size:
             break

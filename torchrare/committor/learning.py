@@ -118,8 +118,8 @@ def learn_committor(
             size = settings["states"] or _default_states(problem, example)
             replicas = min(256, max(16, size // 32))
             scales = scout(job, problem, xi, replicas, max_steps, options)
-            learner = Learner(job, problem, first_xi(problem, xi), scales, size, replicas, options)
-            learner.begin(make)
+            learner = Learner(job, problem, scales, size, replicas, options)
+            learner.begin(first_xi(problem, xi), make)
             return _learn(job, learner).to_stored()
 
         committor = Committor.from_stored(job.remember("committor", learn), features, own)
@@ -138,11 +138,13 @@ def _learn(job: Job, learner: Learner) -> Committor:
     """Run rounds until it is time to stop."""
     settings, report = job.settings, job.report
     history: list[dict[str, float]] = []
+    tested = []  # The weights that each round's residual is of.
     verdict = f"its limit of {settings['rounds']} rounds"
     for number in range(1, settings["rounds"] + 1):
         text, done = f"learning, round {number}", 1 - 0.8 ** (number - 1)
         job.report = lambda *_, text=text, done=done: report(text, done)  # type: ignore[misc]
         began = time.perf_counter()
+        tested.append(copy.deepcopy(learner.committor.state_dict()))
         history.append(learner.round(number))
         if _has_converged(history, settings["tolerance"]):
             verdict = ""
@@ -153,7 +155,11 @@ def _learn(job: Job, learner: Learner) -> Committor:
                 verdict = f"its time budget of {settings['seconds']:.3g} s"
                 break
 
-    committor, residual = learner.committor, history[-1]["residual"]
+    committor, residuals = learner.committor, [_residual(row) for row in history]
+    residual = history[-1]["residual"]
+    if residuals[-1] > max(_POOR_RESIDUAL, 2 * min(residuals)):  # Learning went astray.
+        residual = min(residuals)
+        committor.load_state_dict(tested[residuals.index(residual)])
     committor.steps = learner.steps
     committor.history = {
         name: torch.tensor([row[name] for row in history], dtype=torch.float64, device="cpu")
@@ -170,13 +176,20 @@ def _learn(job: Job, learner: Learner) -> Committor:
     return committor
 
 
+def _residual(row: dict[str, float]) -> float:
+    """A round's held-out residual; infinite if the network led no run to B."""
+    return row["residual"] if row["splitting_log_p"] > -math.inf else math.inf
+
+
 def _has_converged(history: list[dict[str, float]], tolerance: float) -> bool:
     """Whether the network passed its test and holds still, or has stopped improving."""
     if len(history) < _FEWEST_ROUNDS:
         return False
-    errors = [math.hypot(row["residual"], row["change"] / 2) for row in history]
+    errors = [math.hypot(_residual(row), row["change"] / 2) for row in history]
     if errors[-1] < tolerance:
         return True
-    return len(errors) >= 2 * _PATIENCE and min(errors[-_PATIENCE:]) > 0.9 * min(
-        errors[:-_PATIENCE]
+    earlier, recent = errors[:-_PATIENCE], errors[-_PATIENCE:]
+    return (
+        len(earlier) >= _PATIENCE
+        and 0.9 * min(earlier) < min(recent) <= errors[-1] < _POOR_RESIDUAL
     )

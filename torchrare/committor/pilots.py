@@ -54,6 +54,11 @@ class Trial:
         per_step = 1.0 if self.strength is None else _GUIDED_STEP_COST + self.tries - 1
         return per_step * self.result.steps * self.result.rel_error**2
 
+    @property
+    def is_clear(self) -> bool:
+        """Whether the result says enough of the variance to plan a much larger run."""
+        return _is_clear(self.result)
+
     def size_for(self, rel_error: float) -> int:
         """A size that should reach `rel_error`, allowing for the noise in both error bars."""
         if self.strength is None:
@@ -132,7 +137,7 @@ class Trials:
         depth = min(100.0, -float(log_q.nan_to_num(0).max()))
         best = Trial(committor, replicas=max(64, int(6 * depth)))
         self.pilot(best, _RUNS * best.replicas)
-        if _is_clear(best.result):
+        if best.is_clear:
             return best
         rivals = [Trial(f, replicas=4 * best.replicas) for f in (committor, xi)]
         size = _RUNS * rivals[0].replicas
@@ -159,7 +164,7 @@ class Trials:
         usable = [
             t for t in doubtful if t.cost < splitting.cost / 10 and not self.higher_than(t.result)
         ]
-        if usable and not _is_clear(splitting.result):
+        if usable and not splitting.is_clear:
             yield min(usable, key=lambda trial: trial.result.diagnostics["tail_index"])
         else:
             yield splitting

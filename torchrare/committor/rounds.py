@@ -31,14 +31,12 @@ class Learner:
     """All that learning carries from one round to the next.
 
     Attributes:
-        xi: The first importance function.
         states: The number of starts of bursts in a round.
         replicas: The size of an exploring run.
     """
 
     job: Job
     problem: Transition
-    xi: Callable[..., Tensor]
     scales: Scales
     states: int
     replicas: int
@@ -54,9 +52,9 @@ class Learner:
         self._sources: dict[str, Points] = {}
         self._count = 8
 
-    def begin(self, make: Callable[[Points], Committor]) -> None:
+    def begin(self, xi: Callable[..., Tensor], make: Callable[[Points], Committor]) -> None:
         """Explore with `xi`, and fit a new committor to what the levels say of q."""
-        cold, hot = self._explore(self.xi, 0)
+        cold, hot = self._explore(xi, 0)
         device = self.options["device"]
         starts = draw_starts(self.problem.start, 64, self.job.seed_for("starts"), range(1), device)
         found = Points.at_start(starts)
@@ -75,8 +73,6 @@ class Learner:
         """Learn for one round, and return what it adds to the history."""
         committor = self.committor
         cold, _ = self._explore(committor, number)
-        if cold.log_p == -math.inf:  # The network leads nowhere yet, so it needs states beyond.
-            self._explore(self.xi, -number)
         starts, central = self._choose_starts()
         bursts, steps = run_bursts(
             self.job,
@@ -128,11 +124,14 @@ class Learner:
             options=self.options,
         )
         self.steps += steps
-        if cold.log_p > -math.inf:
+        outlying = hot.branches + self._some(hot.frames, max(256, len(hot.branches)))
+        found = {"branches": cold.branches, "frames": cold.frames, "hot": outlying}
+        if cold.log_p == -math.inf and number:
+            # The network led them astray. Train where they went, but keep the last way through.
+            found = {"hot": outlying + cold.branches}
+        elif cold.log_p > -math.inf:
             self._depth = -cold.log_p
             self._length = math.sqrt(self._length * max(cold.length, 1.0))
-        found = {"branches": cold.branches, "frames": cold.frames}
-        found["hot"] = hot.branches + self._some(hot.frames, max(256, len(hot.branches)))
         self._sources |= {name: some.to(self.options["device"]) for name, some in found.items()}
         return cold, hot
 
@@ -193,4 +192,4 @@ def _errors(log_ratios: Tensor) -> tuple[float, float]:
     ratios = log_ratios.nan_to_num(0).clamp(max=3).exp()
     variance = ratios.var(1)
     squares = (ratios.mean(1) - 1) ** 2 - variance / ratios.shape[1]
-    return float(squares.mean().clamp(min=0).sqrt()), float(variance.mean())
+    return float(squares.clamp(max=2).mean().clamp(min=0).sqrt()), float(variance.mean())
