@@ -86,10 +86,13 @@ def plot_running(result: Estimate, *, ax: Axes | None = None) -> Axes:
         sizes, rows = _over_runs(result, power)
         unit = "runs"
     rows = rows.clip(min=0) if result.quantity == "probability" else rows
+    unbounded = rows[:, 2] == np.inf
     rows = np.where(np.isfinite(rows), rows, np.nan)
     ax = axes(ax)
     ax.plot(sizes, rows[:, 0], color=BLUE, label="estimate")
-    band = ax.fill_between(sizes, rows[:, 1], rows[:, 2], color=BLUE, alpha=0.2, lw=0)
+    # An interval with no upper end runs off the top.
+    high = np.where(unbounded, 10 * np.nan_to_num(rows).max(), rows[:, 2])
+    band = ax.fill_between(sizes, rows[:, 1], high, color=BLUE, alpha=0.2, lw=0)
     band.set_label("95% interval")
     # The first intervals are so wide that they would flatten the rest.
     late = np.concatenate([rows[len(rows) // 4 :].ravel(), rows[len(rows) // 8 :, 0]])
