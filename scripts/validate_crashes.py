@@ -13,6 +13,7 @@ import signal
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -87,6 +88,7 @@ def main() -> None:
     parser.add_argument("--kills", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0, help="for the moments of the kills")
     options = parser.parse_args()
+    warnings.simplefilter("ignore", tr.TorchrareWarning)  # The jobs are small on purpose.
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
     os.environ["TORCHRARE_CHECKPOINT_SECONDS"] = "0"
     chance, made, kills, wrong = random.Random(options.seed), jobs(), 0, 0

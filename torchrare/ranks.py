@@ -149,8 +149,10 @@ def _ranks_of(world: Any) -> Ranks:
     """A group of our own carries CPU tensors whatever the world's back end is."""
     with _talking():
         group = dist.new_group(backend="gloo", timeout=_PATIENCE)
-    size = world.size()
-    return Ranks(world.rank(), size, int(os.environ.get("LOCAL_WORLD_SIZE", size)), group)
+    local_size = int(os.environ.get("LOCAL_WORLD_SIZE", world.size()))
+    # Without it, Lightning would take this for the only process, and launch the script again.
+    os.environ.setdefault("LOCAL_RANK", str(world.rank() % local_size))
+    return Ranks(world.rank(), world.size(), local_size, group)
 
 
 @contextmanager

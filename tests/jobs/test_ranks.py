@@ -26,6 +26,7 @@ from test_resuming import METHODS, counting_problem
 
 import torchrare as tr
 from torchrare.jobs import open_job
+from torchrare.ranks import current
 from torchrare.storage import container
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
@@ -156,6 +157,11 @@ def learning(folder, **arguments):
 
 
 def learn(rank, folder):
+    """The process group is the user's own, as with `torch.multiprocessing.spawn`."""
+    del os.environ["LOCAL_RANK"]
+    torch.distributed.init_process_group("gloo")
+    assert current().size == 2 and os.environ["LOCAL_RANK"] == str(rank)
+
     def progress(description, fraction):
         if "round 2" in description:
             signal.raise_signal(signal.SIGTERM)

@@ -155,7 +155,7 @@ def _script_parts(script: Any) -> dict[str, Any]:
     """The source of TorchScript, and the constants, attributes and submodules that it names."""
     source = getattr(script, "code", "")
     parts = {name: getattr(script, name, None) for name in re.findall(r"= \w+\.(\w+)\n", source)}
-    if isinstance(script, torch.nn.Module):
+    if hasattr(script, "named_children"):  # A module, not a function.
         parts |= dict([*script.named_children(), *script.named_parameters(recurse=False)])
         parts |= script.code_with_constants[1].const_mapping if source else {}
     return parts | {"source": source}

@@ -19,7 +19,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 _ESCAPES = frozenset(
     ("item", "tolist", "numpy", "equal", "allclose", "is_nonzero", "data_ptr", "apply_")
 ) | {f"__{name}__" for name in ("array", "bool", "complex", "dlpack", "float", "index", "int")}
-_MOVES = frozenset(("cpu", "cuda"))
+_DEVICES, _PLACING = ("cpu", "cuda"), ("device", "non_blocking")  # These change no number.
 
 
 def trace(function: Callable[..., Any], arguments: Sequence[Tensor]) -> str | None:
@@ -78,7 +78,7 @@ class _Recorder(TorchFunctionMode):
         if not outputs and name not in _ESCAPES:
             return result  # A question about a shape, a dtype or a device.
         self._varies = False
-        options = {key: value for key, value in (kwargs or {}).items() if key != "device"}
+        options = {key: value for key, value in (kwargs or {}).items() if key not in _PLACING}
         line = f"{name}{self._text(args)}{self._text(options)}"
         self._escaped |= self._varies and name in _ESCAPES
         self._lines.append(line)
@@ -112,7 +112,7 @@ class _Recorder(TorchFunctionMode):
             return array_digest(value)
         if isinstance(value, float | np.floating):
             return number_text(float(value))
-        if isinstance(value, str) and value.partition(":")[0] in _MOVES:
+        if isinstance(value, str) and value.partition(":")[0] in _DEVICES:
             return "device"
         if value is None or isinstance(value, int | np.integer | complex | str | torch.dtype):
             return str(value)
