@@ -36,20 +36,20 @@ class Kernel:
         self.address = code.address("body")
         self.data = torch.zeros(max(len(graph.data), 1), dtype=torch.uint8, device="cpu")
         self.data.numpy()[: len(graph.data)] = np.frombuffer(graph.data, np.uint8)
-        self._inputs, self._outputs = graph.inputs, graph.outputs
+        self.graph = graph
         self._code = code
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """Evaluate a batch of any size through the native code."""
         arrays = [tensor.detach().numpy() for tensor in tensors]
         count = len(arrays[0])
-        expected = [((count, *x.shape), np.dtype(NUMPY_TYPES[x.dtype])) for x in self._inputs]
+        expected = [((count, *x.shape), np.dtype(NUMPY_TYPES[x.dtype])) for x in self.graph.inputs]
         if [(array.shape, array.dtype) for array in arrays] != expected:
             raise ValueError(f"the kernel takes tensors of these shapes and dtypes: {expected}")
         memory = np.zeros(self.frame_bytes + 64, np.uint8)
         frame = memory[-memory.ctypes.data % 64 :]
-        inputs = self._views(frame, self._inputs, self.input_offsets)
-        outputs = self._views(frame, self._outputs, self.output_offsets)
+        inputs = self._views(frame, self.graph.inputs, self.input_offsets)
+        outputs = self._views(frame, self.graph.outputs, self.output_offsets)
         results = [np.empty((count, *view.shape[1:]), view.dtype) for view in outputs]
         body, arguments = _Body(self.address), (frame.ctypes.data, self.data.data_ptr())
         for start in range(0, count, self.lanes):

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrare.engine.compiler.graph import Builder, Unfusable
 from torchrare.engine.compiler.values import FOREIGN, Known, Value
 
-_DTYPES = {
+DTYPES = {
     torch.float32: "f32",
     torch.float64: "f64",
     torch.int32: "i32",
@@ -23,9 +23,9 @@ _DTYPES = {
 
 
 def scalar_type(dtype: torch.dtype) -> str:
-    if dtype not in _DTYPES:
+    if dtype not in DTYPES:
         raise Unfusable(f"tensors of {dtype}")
-    return _DTYPES[dtype]
+    return DTYPES[dtype]
 
 
 @dataclass

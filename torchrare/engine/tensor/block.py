@@ -11,20 +11,22 @@ from ..process import RUNNING, Process
 
 
 class Block(NamedTuple):
-    """What each replica did at each step. Tensors are (steps, replicas, ...), except `last`."""
+    """What each replica did at each step, as (steps, replicas, ...), and how it ended.
+
+    What follows a replica's stop has no meaning, except that it sets no maximum.
+    """
 
     state: Tensor
     tally: Tensor
-    clock: Tensor
     level: Tensor  # The running maximum.
-    status: Tensor
-    taken: Tensor  # False after the replica has stopped.
     is_maximum: Tensor
-    last: Tensor  # The last step that each replica took.
+    end: tuple[Tensor, ...]  # The last state, tally, clock, level and status of each replica.
 
 
 class Stepper:
     """Runs blocks of a process, eagerly or under `torch.compile`."""
+
+    patience = 0.0  # The share of the unfinished runs that must be decided for any to branch.
 
     def __init__(self, process: Process, noise_shape: tuple[int, ...], compile: bool) -> None:
         self.process, self.noise_shape = process, noise_shape
@@ -58,9 +60,9 @@ class Stepper:
         taken = stopped.cumsum(0, dtype=torch.int32) == stopped
         best = torch.cat([level[None], levels]).cummax(0).values
         is_maximum = (levels > best[:-1]) & taken
-        return Block(
-            states, tallies, before + 1, best[1:], status, taken, is_maximum, taken.sum(0) - 1
-        )
+        at_last = (taken.sum(0) - 1, torch.arange(len(clock), device=clock.device))
+        end = tuple(x[at_last] for x in (states, tallies, before + 1, best[1:], status))
+        return Block(states, tallies, best[1:], is_maximum, end)
 
     def _step(self, state: Tensor, tally: Tensor, draws: Tensor, index: Tensor) -> list[Tensor]:
         moved, tally = self.process.step(state, tally, draws, index)

@@ -1,6 +1,8 @@
 """Steps the running replicas as one batch, a block of steps at a time."""
 
 import math
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,6 +18,9 @@ from .branching import branch
 from .lockstep import Lockstep
 from .maxima import MaximaLog
 
+if TYPE_CHECKING:
+    from .strides import Strider
+
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 512
 
 
@@ -26,13 +31,22 @@ class TensorEngine(Engine):
 
     def __init__(self, process: Process, example: Tensor, compile: bool = False) -> None:
         super().__init__(process, example)
-        self._stepper = Stepper(process, self.noise_shape, compile)
+        self._compile, self._example = compile, example
         self._lockstep = Lockstep(process, self.noise_shape, compile)
         on_cpu = self.device.type == "cpu"
         width = max(self.shape.numel(), math.prod(self.noise_shape), 2)
         self.batch = max(64, (2**19 if on_cpu else 2**24) // width)
         self._block_entries = max(1024, (2**21 if on_cpu else 2**26) // width)
         self._black_box = process.dynamics.black_box
+
+    @cached_property
+    def _stepper(self) -> "Stepper | Strider":
+        if self._compile:
+            from .strides import Strider
+
+            if strider := Strider.of(self.process, self._example):
+                return strider
+        return Stepper(self.process, self.noise_shape, self._compile)
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         return self._advance(replicas, None, ceiling, until)[0]
@@ -48,10 +62,10 @@ class TensorEngine(Engine):
 
     def evolve(self, population: Population) -> bool:
         self._advance(population.replicas, population.maxima, math.inf, NEVER)
-        finished, births = branch(population)
+        finished, births = branch(population, self._stepper.patience)
         # With few deaths in an iteration, the next one is often decided already.
         while births and not finished and population.kill**2 < population.size:
-            finished, births = branch(population)
+            finished, births = branch(population, self._stepper.patience)
         return finished
 
     def _advance(
@@ -66,34 +80,34 @@ class TensorEngine(Engine):
         rows = running[: 16 if self._black_box else max(16, self._block_entries // steps)]
         columns = (replicas.state, replicas.tally, replicas.clock, replicas.level, replicas.key)
         inputs = tuple(column.index_select(0, rows) for column in columns)
+        stepper = self._stepper
         with blaming("The dynamics, a set or xi", inputs[0]):
-            block = self._stepper.run(inputs, steps, self.limits(ceiling, until), end - 1)
+            block = stepper.run(inputs, steps, self.limits(ceiling, until), end - 1)
 
-        at_last = (block.last, torch.arange(len(rows), device=self.device))
-        status = block.status[at_last]
-        due = block.taken & (block.clock % replicas.frames.thin == 0) if replicas.frames else None
-        counts = [(status != RUNNING).sum(), status.max().long(), block.is_maximum.sum()]
+        clock, status = inputs[2], block.end[-1]
+        due = _frames_due(block, clock, replicas.frames.thin) if replicas.frames else None
+        counts = [status.count_nonzero(), status.max().long(), block.is_maximum.count_nonzero()]
         counts += [] if due is None else [due.sum()]
         stopped, worst, new_maxima, *new_frames = torch.stack(counts).tolist()
 
-        if due is None:
-            frame = replicas.frame[rows].expand(steps, -1)
-        else:
-            frame = _store_frames(replicas, maxima, rows, block, due, new_frames[0])
+        if due is not None:
+            frames = _store_frames(replicas, maxima, rows, block, due, new_frames[0])
+            replicas.frame[rows] = frames[-1]
         if maxima is not None:
             step, replica = block.is_maximum.nonzero_static(size=new_maxima).unbind(1)
             maxima.append(
-                owner=rows[replica],
+                owner=rows.index_select(0, replica),
                 state=block.state[step, replica],
                 tally=block.tally[step, replica],
-                clock=block.clock[step, replica],
+                clock=clock.index_select(0, replica) + step + 1,
                 level=block.level[step, replica],
-                frame=frame[step, replica],
+                frame=clock.new_full(step.shape, -1) if due is None else frames[step, replica],
             )
-        for name in ("state", "tally", "clock", "level"):
-            getattr(replicas, name)[rows] = getattr(block, name)[at_last]
-        replicas.frame[rows] = frame[at_last]
-        replicas.status[rows] = status.to(torch.int8)
+        for name, end in zip(
+            ("state", "tally", "clock", "level", "status"), block.end, strict=True
+        ):
+            column = getattr(replicas, name)
+            column.index_copy_(0, rows, end.to(column.dtype))
         if worst >= FIRST_FAULT:
             replicas.raise_fault()
 
@@ -103,6 +117,12 @@ class TensorEngine(Engine):
         elif stopped > 0.7 * len(rows):
             replicas.block = max(replicas.block // 2, _SHORTEST_BLOCK)
         return len(running) - stopped, stopped
+
+
+def _frames_due(block: Block, start: Tensor, thin: int) -> Tensor:
+    """Which of the block's states are frames, for replicas whose clocks stood at `start`."""
+    clock = start + torch.arange(1, len(block.level) + 1, device=start.device)[:, None]
+    return (clock <= block.end[2]) & (clock % thin == 0)
 
 
 def _store_frames(

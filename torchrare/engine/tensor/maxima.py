@@ -56,12 +56,13 @@ class MaximaLog:
         owner = self.owner[: self.used]
         above = (self.level[: self.used] > threshold.index_select(0, owner)).nonzero()[:, 0]
         first = rows.new_full((total,), self.used)
-        return first.scatter_reduce_(0, owner[above], above, "amin")[rows]
+        return first.scatter_reduce_(0, owner.index_select(0, above), above, "amin")[rows]
 
     def prune(self, floor: Tensor, size: int) -> None:
         """Keep only what lies above the `floor` of its run, for runs of `size` replicas."""
         limit = floor.to(self.level.dtype).repeat_interleave(size, output_size=size * len(floor))
-        kept = (self.level[: self.used] > limit[self.owner[: self.used]]).nonzero()[:, 0]
+        limit = limit.index_select(0, self.owner[: self.used])
+        kept = (self.level[: self.used] > limit).nonzero()[:, 0]
         for name in ("owner", *COLUMNS):
             column = getattr(self, name)
             column[: len(kept)] = column.index_select(0, kept)
