@@ -12,7 +12,7 @@ from torch.nn.utils import parameters_to_vector
 from .. import ranks
 from ..errors import TorchrareError
 from .bursts import Bursts
-from .losses import LINEAR_BEYOND, log_space_loss, log_space_terms
+from .losses import LINEAR_BEYOND, log_space_terms
 from .network import Committor, Perceptron
 from .rows import Points
 
@@ -30,20 +30,27 @@ class Examples(Protocol):
     inputs: Tensor
     side: Tensor
     weights: Tensor
+    rough: Tensor  # Where the target is itself a logarithm with errors of either sign.
     worth: float  # How many independent examples these are.
 
     def log_targets(self) -> Tensor:
         """The targets, given the network as it is now."""
 
 
-class _Guesses:
-    """Fixed, rough values of log q."""
+class Guesses:
+    """The finite ones of some rough values of log q, with a total `weight`."""
 
-    def __init__(self, committor: Committor, points: Points, log_q: Tensor) -> None:
-        inputs = committor.inputs(points.states, points.index).float()
+    def __init__(
+        self, committor: Committor, points: Points, log_q: Tensor, weight: float = 1.0
+    ) -> None:
+        known = log_q.isfinite().nonzero()[:, 0]
+        known = torch.cat([known[:1], known[:: max(1, len(known) // 1024)]])
+        inputs = committor.inputs(points[known].states, points[known].index).float()
         finite = inputs.isfinite().all(1)
-        self.inputs, self._log_q = inputs[finite], log_q.to(inputs)[finite]
-        self.side = self.weights = torch.ones_like(self._log_q)
+        self.inputs, self._log_q = inputs[finite], log_q[known].clamp(max=-0.2).to(inputs)[finite]
+        self.side = torch.ones_like(self._log_q)
+        self.weights = self.side * weight / len(self.side)
+        self.rough = self.side > 0
         self.worth: float = _GUESSES_WORTH
 
     def log_targets(self) -> Tensor:
@@ -61,6 +68,7 @@ class BurstExamples:
         ends = bursts.end_points()
         self.inputs = committor.inputs(bursts.states, bursts.index).float()
         self.side, self.weights = bursts.side.float(), weights.float()
+        self.rough = self.side == 0
         self.worth: float = len(weights) / 2
         self._committor = committor
         self._end_inputs = committor.inputs(ends.states, ends.index).float()
@@ -89,24 +97,27 @@ def fit(committor: Committor, examples: Sequence[Examples], seed: int) -> None:
 
 
 def fit_guesses(committor: Committor, points: Points, log_q: Tensor, seed: int) -> None:
-    """Give a new committor its range and its first shape, from the finite ones of rough `log_q`."""
-    known = log_q.isfinite().nonzero()[:, 0]
-    known = torch.cat([known[:1], known[:: max(1, len(known) // 1024)]])
-    guesses = log_q[known].clamp(max=-0.2)
-    committor.gain.fill_(max(1.0, -float(guesses.min()) / 4))
+    """Give a new committor its range and its first shape, from rough values of log q."""
+    guesses = Guesses(committor, points, log_q)
+    targets = guesses.log_targets()
+    committor.gain.fill_(max(1.0, -float(targets.min()) / 4))
     if isinstance(committor.network, Perceptron):
-        committor.network.biases[-1].fill_(float(guesses.mean() / committor.gain.cpu()))
-    fit(committor, [_Guesses(committor, points[known], guesses)], seed)
+        committor.network.biases[-1].fill_(float(targets.mean() / committor.gain))
+    fit(committor, [guesses], seed)
+
+
+def _losses(log_h: Tensor, log_target: Tensor, rough: Tensor) -> Tensor:
+    return torch.where(rough, (log_target - log_h) ** 2 / 2, log_space_terms(log_h, log_target))
 
 
 def _joined(examples: Sequence[Examples]) -> Iterator[Tensor]:
-    for name in ("inputs", "side", "weights"):
+    for name in ("inputs", "side", "weights", "rough"):
         yield torch.cat([getattr(part, name) for part in examples])
 
 
 def _gauss_newton(committor: Committor, network: Perceptron, examples: Sequence[Examples]) -> None:
     """Levenberg-Marquardt, which fits a small network in tens of steps where Adam takes 1e4."""
-    inputs, side, weights = _joined(examples)
+    inputs, side, weights, rough = _joined(examples)
     weights = weights / weights.sum()
     worth = sum(part.worth for part in examples)
     parameters = list(network.parameters())
@@ -122,23 +133,23 @@ def _gauss_newton(committor: Committor, network: Perceptron, examples: Sequence[
     for iteration in range(_ITERATIONS):
         log_target = torch.cat([part.log_targets() for part in examples])
         error = (log_target - log_h).clamp(max=LINEAR_BEYOND)
-        ratio = error.exp()
-        noise = weights @ (ratio - 1).square().clamp(max=4)
+        pull = torch.where(rough, log_target - log_h, error.expm1())  # Minus the loss's slope.
+        noise = weights @ pull.square().clamp(max=4)
         decay = _prior(network, len(vector), worth > _GUESSES_WORTH) * (noise + 1e-3) / worth
         # This curvature would close each error in one step. Newton's would take one for each unit.
-        secant = torch.where(error.abs() < 0.01, 1.0, (ratio - 1) / error)
+        secant = torch.where(rough | (error == 0), 1.0, pull / error)
         root = (weights * secant.clamp(min=0.15)).sqrt()
         slope = -side * torch.expm1(log_h) * committor.gain.float() * root
         jacobian = network.jacobian(inputs).mul_(slope[:, None])
-        gradient = (weights * (1 - ratio) / root) @ jacobian + decay * vector
+        gradient = (-weights * pull / root) @ jacobian + decay * vector
         if iteration % 2 == 0:
             curvature = _gram(jacobian).double()
-        before = (weights * log_space_terms(log_h, log_target)).sum() + decay @ vector**2 / 2
+        before = weights @ _losses(log_h, log_target, rough) + decay @ vector**2 / 2
         for _ in range(8):
             factor, failed = torch.linalg.cholesky_ex(curvature + (decay + damping).diag())
             trial = vector - torch.cholesky_solve(gradient.double()[:, None], factor)[:, 0].float()
             log_h = evaluate(trial)
-            after = (weights * log_space_terms(log_h, log_target)).sum() + decay @ trial**2 / 2
+            after = weights @ _losses(log_h, log_target, rough) + decay @ trial**2 / 2
             if (failed == 0) & (after < before):
                 vector, damping = trial, max(damping / 3, 1e-6)
                 break
@@ -172,7 +183,7 @@ def _prior(network: Perceptron, size: int, sparse: bool) -> Tensor:
 
 def _descend(committor: Committor, examples: Sequence[Examples], seed: int) -> None:
     """Adam on minibatches. Several ranks share each of them, through Lightning's DDP."""
-    inputs, side, weights = _joined(examples)
+    inputs, side, weights, rough = _joined(examples)
     generator, total = torch.Generator().manual_seed(seed), _ITERATIONS * _ADAM_STEPS
     draws = torch.multinomial(weights.cpu(), total * _ADAM_BATCH, True, generator=generator)
     team = ranks.current()
@@ -185,7 +196,7 @@ def _descend(committor: Committor, examples: Sequence[Examples], seed: int) -> N
             with torch.no_grad():
                 log_target.copy_(torch.cat([part.log_targets() for part in examples]))
         log_h = logsigmoid(side[rows] * committor.logit_of_inputs(inputs[rows]))
-        return log_space_loss(log_h, log_target[rows])
+        return _losses(log_h, log_target[rows], rough[rows]).mean()
 
     if not any(parameter.requires_grad for parameter in committor.network.parameters()):
         raise TorchrareError(

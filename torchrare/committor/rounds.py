@@ -14,7 +14,7 @@ from ..jobs import Job
 from ..problems import Transition
 from .bursts import Bursts, lag_for, open_bursts, run_bursts
 from .exploration import Findings, explore
-from .fitting import BurstExamples, Examples, fit, fit_guesses
+from .fitting import BurstExamples, Examples, Guesses, fit, fit_guesses
 from .network import Committor
 from .rows import Points
 from .scouting import Scales
@@ -24,6 +24,7 @@ _ROUNDS_KEPT = 4
 # The share of a round's starts that each source gives. The first two are where answers are made.
 _SHARES = {"branches": 0.3, "frames": 0.18, "hot": 0.2, "ends": 0.2, "earlier": 0.1, "starts": 0.02}
 _OUTLYING_WEIGHT = 0.3
+_OVERSHOOT, _LEVELS_WEIGHT = 3.0, 0.1
 
 
 @dataclass(eq=False)
@@ -51,6 +52,7 @@ class Learner:
         self._examples: list[Examples] = []
         self._sources: dict[str, Points] = {}
         self._count = 8
+        self._highest_log_p = -math.inf
 
     def begin(self, xi: Callable[..., Tensor], make: Callable[[Points], Committor]) -> None:
         """Explore with `xi`, and fit a new committor to what the levels say of q."""
@@ -64,15 +66,15 @@ class Learner:
         self._sources["earlier"] = found
         self.committor = make(found)
 
-        best = cold if cold.log_p > -math.inf else hot
-        log_q = torch.cat([best.log_q.new_full((len(starts),), -self._depth), best.log_q])
-        points = self._sources["starts"] + best.branches.to(device)
-        self._train(partial(fit_guesses, self.committor, points, log_q), 0)
+        self._note_levels(cold if cold.log_p > -math.inf else hot)
+        self._train(partial(fit_guesses, self.committor, *self._levels), 0)
 
     def round(self, number: int) -> dict[str, float]:
         """Learn for one round, and return what it adds to the history."""
         committor = self.committor
         cold, _ = self._explore(committor, number)
+        if cold.log_p > -math.inf:
+            self._note_levels(cold)
         starts, central = self._choose_starts()
         bursts, steps = run_bursts(
             self.job,
@@ -95,18 +97,35 @@ class Learner:
 
         probed = starts[central]
         before = committor.log_q(probed.states, probed.index)
-        self._train(partial(fit, committor, self._examples), number)
+        fitted = list(self._examples)
+        # Where bursts end beyond the data, a value that is too high spreads to all that lies
+        # below, and only A drains it. Until then, the levels of splitting hold the network down.
+        if self._log_p() > self._highest_log_p + _OVERSHOOT:
+            weight = _LEVELS_WEIGHT * sum(float(part.weights.sum()) for part in fitted)
+            fitted.append(Guesses(committor, *self._levels, weight))
+        self._train(partial(fit, committor, fitted), number)
         change = committor.log_q(probed.states, probed.index) - before
-        origins = self._sources["starts"]
-        log_q = committor.log_q(origins.states)[~self._in_sets(origins.states)]
         return {
             "steps": self.steps,
             "residual": residual,
             "variance": variance,
             "change": float(change.square().mean().sqrt()),
-            "log_p": float(log_q.logsumexp(0)) - math.log(max(1, len(log_q))),
+            "log_p": self._log_p(),
             "splitting_log_p": cold.log_p,
         }
+
+    def _log_p(self) -> float:
+        """log p by the network."""
+        states = self._sources["starts"].states
+        log_q = self.committor.log_q(states)[~self._in_sets(states)]
+        return float(log_q.logsumexp(0)) - math.log(max(1, len(log_q)))
+
+    def _note_levels(self, found: Findings) -> None:
+        """Keep what these runs say of log q, at the starts and at their branch points."""
+        starts = self._sources["starts"]
+        log_q = torch.cat([found.log_q.new_full((len(starts),), -self._depth), found.log_q])
+        self._levels = (starts + found.branches.to(starts.states.device), log_q)
+        self._highest_log_p = max(self._highest_log_p, -self._depth)
 
     def _explore(self, xi: Callable[..., Tensor], number: int) -> tuple[Findings, Findings]:
         # At the greatest heat the event is hardly rare, and every channel is in use.
