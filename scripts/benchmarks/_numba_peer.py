@@ -46,10 +46,10 @@ def estimate(size: int, kill: int, seed: int) -> tuple[float, int]:
             break
         survivors = np.flatnonzero(level > z)
         weight *= len(survivors) / size
-        for i in np.flatnonzero((level <= z) & (weight > 0)):
+        for row in np.flatnonzero((level <= z) & (weight > 0)):
             parent = maxima[survivors[np.random.randint(len(survivors))]]
             x, y = parent[np.searchsorted(parent[:, 0], z, side="right")]
-            maxima[i], level[i], taken = follow(x, y, buffer)
+            maxima[row], level[row], taken = follow(x, y, buffer)
             steps += taken
     return weight * np.isinf(level).mean(), steps
 

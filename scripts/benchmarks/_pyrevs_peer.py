@@ -20,7 +20,7 @@ BETA, DT = 6.67, 0.01
 @functools.cache
 def step_counter(process: int) -> Any:
     """Workers are processes, so each counts in a file of its own."""
-    return memoryview(np.memmap(f"{process}.steps", np.int64, "w+", shape=1))
+    return np.memmap(f"{process}.steps", np.int64, "w+", shape=1).data
 
 
 class ThreeHole(ForwardModelBaseClass):

@@ -164,7 +164,7 @@ def summarise(table: Table, method: str, backend: str, dt: float) -> Estimate:
     paths = None
     if "paths/states" in table:
         names = ("states", "steps", "lengths", "log_weights", "runs")
-        paths = Paths(*(table[f"paths/{name}"] for name in names), dt=dt)  # type: ignore[misc]
+        paths = Paths(**{name: table[f"paths/{name}"] for name in names}, dt=dt)
     if result.log_value == -math.inf:
         return replace(result, paths=paths)
     observables = {

@@ -1,15 +1,21 @@
 """The states at which paths set a new maximum of ξ, as one linked list for each replica."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from .. import memory
-from .routine import F64, Native, Routine
+from .routine import F64, I64, Native, Routine, Value
 from .rows import FRAME_WORD, NONE, Layout, Rows
+from .threads import run_together
+
+_NEXT_ROW, _NODES_KEPT = 0, 1  # The counters that the threads of a sweep share.
+_CHUNK = 256
+_LARGEST_SPARE = 2**26  # Bytes.
 
 
 @dataclass(eq=False)
@@ -41,33 +47,62 @@ class MaximaLists:
     def arguments(self) -> dict[str, Tensor | int]:
         return {"head": self.head, "tail": self.tail, "nodes": self.nodes}
 
-    def sweep(self, layout: Layout, floor: Tensor, room: int) -> None:
+
+class Sweeper:
+    """Copies the maxima that still matter to another pool. It keeps small pools to use again,
+    since the first write to a fresh page costs as much as many steps."""
+
+    def __init__(self, layout: Layout, threads: int) -> None:
+        self._layout, self._threads = layout, threads
+        self._spare: Tensor | None = None
+
+    def sweep(self, lists: MaximaLists, floor: Tensor, room: int) -> None:
         """Keep what lies above the `floor` of its run, with at least `room` nodes free."""
-        # Pages of a pool cost nothing until they are written.
-        kept = torch.empty_like(self.nodes)
-        sizes = {"rows": len(self.head), "size": len(self.head) // len(floor)}
-        self.used = _sweeper(layout)(self.arguments() | sizes | {"kept": kept, "floor": floor})
-        needed = 2 * self.used + room
-        if needed > len(kept):
-            capacity = 3 * self.used + room
-            size = capacity * layout.node_bytes if capacity < 2**31 else float("inf")
+        old, counters = lists.nodes, floor.new_zeros(2, dtype=torch.int64)
+        reusable = self._spare is not None and len(self._spare) >= len(old)
+        kept: Any = self._spare if reusable else torch.empty_like(old)
+        if lists.used:
+            shared = lists.arguments() | {"kept": kept, "floor": floor, "counters": counters}
+            shared |= {"rows": len(lists.head), "size": len(lists.head) // len(floor)}
+            threads = min(self._threads, 1 + lists.used // 2**15)
+            run_together(_sweeper(self._layout), [shared] * threads)
+        lists.used = int(counters[_NODES_KEPT])
+        self._spare = old if old.nbytes <= _LARGEST_SPARE else None
+        if 2 * lists.used + room > len(kept):
+            capacity = 3 * lists.used + room
+            size = capacity * self._layout.node_bytes if capacity < 2**31 else float("inf")
             memory.require(size, kept.device, "The branch points", "Use fewer replicas.")
-            kept = memory.resized(kept, capacity, self.used)
-        self.nodes = kept
+            kept = memory.resized(kept, capacity, lists.used)
+        lists.nodes = kept
 
 
 @cache
 def _sweeper(layout: Layout) -> Native:
     r = Routine(as_written=True)
-    rows, floor, used = Rows(r, layout), r.array("floor", F64), r.variable(0)
-    size = r.argument("size")
-    for run in r.range(r.argument("rows") // size):
-        for row in r.range((run + 1) * size, start=run * size):
-            node = r.variable(rows.first_above(row, floor[run]))
+    rows, floor, counters = Rows(r, layout), r.array("floor", F64), r.array("counters", I64)
+
+    def nodes_from(first: Value) -> Iterator[Value]:
+        node = r.variable(first)
+        with r.loop() as leave_if:
+            leave_if(node == NONE)
+            yield node.now()
+            node.set(rows.links()[node])
+
+    with r.loop() as leave_if:
+        first = counters.fetch_add(_NEXT_ROW, _CHUNK)
+        leave_if(first >= r.argument("rows"))
+        end, size = r.minimum(first + _CHUNK, r.argument("rows")), r.variable(0)
+        # Counting first lets each thread take just the room that it needs.
+        for row in r.range(end, first):
+            rows.links().prefetch(rows.head[r.minimum(row + 8, end - 1)])
+            rows.head[row] = rows.first_above(row, floor[row // r.argument("size")])
+            for _ in nodes_from(rows.head[row]):
+                size.set(size + 1)
+        free = r.variable(counters.fetch_add(_NODES_KEPT, size))
+        for row in r.range(end, first):
+            head = rows.head[row]
             rows.head[row] = NONE
-            with r.loop() as leave_if:
-                leave_if(node == NONE)
-                rows.append(row, used.now(), rows.node(node), pool="kept")
-                used.set(used + 1)
-                node.set(rows.links()[node])
-    return r.compile(used)
+            for node in nodes_from(head):
+                rows.append(row, free.now(), rows.node(node), pool="kept")
+                free.set(free + 1)
+    return r.compile()
