@@ -23,15 +23,15 @@ SYSTEMS: dict[str, dict[str, Any] | None] = {
     "double-well": {},
     "underdamped-double-well": {},
     "three-hole": {},
-    "muller-brown": {"coordinates": (0, 1)},
+    "muller-brown": {"coordinates": (0, 1), "resolution": 0.75},
     "alanine-dipeptide": None,
 }
 
 
-def train(name: str, device: str, seed: int, folder: Path) -> None:
+def train(name: str, device: str, compile: bool, seed: int, folder: Path) -> None:
     """Learn one committor, measure its error, and write both down."""
     study = tr.systems.build(name)
-    options: dict[str, Any] = {"device": device, "compile": device != "cpu", "seed": seed}
+    options: dict[str, Any] = {"device": device, "compile": compile, "seed": seed}
     committor = tr.learn_committor(study.problem, study.xi, **options, progress=True)
     errors = measure(study.problem, committor, SYSTEMS[name], options)
     if ranks.current().rank == 0:
@@ -96,6 +96,7 @@ def main() -> None:
     )
     parser.add_argument("systems", nargs="*", help=f"any of {', '.join(SYSTEMS)}; all by default")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--compile", action="store_true", help="use torch.compile on a GPU")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=MODELS)
     arguments = parser.parse_args()
@@ -104,7 +105,7 @@ def main() -> None:
     ranks.current()  # Under torchrun, this makes "cuda" mean this process's own GPU.
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in arguments.systems or SYSTEMS:
-        train(name, arguments.device, arguments.seed, arguments.out)
+        train(name, arguments.device, arguments.compile, arguments.seed, arguments.out)
 
 
 if __name__ == "__main__":

@@ -177,7 +177,8 @@ def _prior(network: Perceptron, size: int, sparse: bool) -> Tensor:
     precision = first.new_full((size,), _RIDGE)
     if sparse:
         use = first.square().sum(0)
-        precision[: first.numel()] += (_SPARSITY / (use + 1e-3 * use.max())).repeat(len(first))
+        least = 1e-3 * use.max().clamp(min=1)  # So that an input can always come back.
+        precision[: first.numel()] += (_SPARSITY / (use + least)).repeat(len(first))
     return precision
 
 

@@ -124,6 +124,7 @@ class Learner:
         """Keep what these runs say of log q, at the starts and at their branch points."""
         starts = self._sources["starts"]
         log_q = torch.cat([found.log_q.new_full((len(starts),), -self._depth), found.log_q])
+        log_q = torch.where(log_q.isfinite(), log_q.clamp(min=-1.5 * self._depth - 3), log_q)
         self._levels = (starts + found.branches.to(starts.states.device), log_q)
         self._highest_log_p = max(self._highest_log_p, -self._depth)
 

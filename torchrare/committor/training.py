@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from .. import _checks as check
@@ -82,9 +81,12 @@ def fit_on_ranks(
     device = committor.center.device
     module = CommittorModule(committor, loss).eval()
     with _quiet(), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        loss(committor, batches[0]).backward()  # DDP would wait for the gradients of unused ones.
+        for parameter in committor.parameters():
+            parameter.requires_grad_(parameter.grad is not None).grad = None
         trainer = Trainer(
             accelerator=device.type,
-            strategy=DDPStrategy(find_unused_parameters=True),
+            strategy="ddp",
             devices=ranks.local_size,
             num_nodes=ranks.size // ranks.local_size,
             max_epochs=1,
