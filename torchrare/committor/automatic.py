@@ -87,8 +87,9 @@ def estimate(
         if features is not None or network is not None:
             raise TorchrareError("features and network are for learning: leave out committor=.")
     reactive = Reactive(observables, keep_paths, thin, 1)
-    options = run_options(problem, device, backend, compile) | {"max_steps": max_steps}
-    requests = {"observables": observables, "keep_paths": keep_paths, "thin": thin}
+    options = run_options(problem, device, backend, compile)
+    options["max_steps"] = max_steps
+    requests: dict[str, Any] = {"observables": observables, "keep_paths": keep_paths, "thin": thin}
     functions = {"xi": xi, "committor": committor, "features": features, "network": network}
     with open_job(
         "estimate",
@@ -160,6 +161,7 @@ def _sample(
     A run that misses the target becomes the pilot of a larger one. Only one sound pilot may ask
     for any size: otherwise growth is bounded, so that a hopeless job ends with a warning.
     """
+    trials.confirm(trial, rel_error)
     if trial.result.log_value == -math.inf:
         return trial.result
     length = trial.result.observables["duration"].value / trials.problem.dynamics.dt

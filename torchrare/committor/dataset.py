@@ -89,7 +89,8 @@ class BurstDataset(Dataset[Bursts]):
                 fit_guesses(committor, found, log_q, job.seed_for("fit"))
             found = found[running(found)]
             engine = open_bursts(problem, committor, found, options, guided_on=backend)
-            parts, self.steps, self.committor = [], 0, committor
+            parts: list[Bursts] = []
+            self.steps, self.committor = 0, committor
             for size in (states // 2, states - states // 2):
                 rows = torch.randint(len(found), (size,), generator=generator, device="cpu")
                 sizes = {"count": bursts, "lag": lag_for(length), "seed": job.seed_for(len(parts))}

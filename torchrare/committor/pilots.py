@@ -130,6 +130,13 @@ class Trials:
         self.results.append(trial.result)
         return trial
 
+    def confirm(self, trial: Trial, rel_error: float) -> None:
+        """Before a much larger guided run, try again: one large weight can inflate a pilot."""
+        if trial.strength is not None and trial.size_for(rel_error) > 24 * trial.size:
+            size = self.affordable(trial, 4 * trial.size, 0.15)
+            if size > 2 * trial.size:
+                self.results.append(self.run(trial, size, "pilot"))
+
     def splitting(self, committor: Callable[..., Tensor], xi: Callable[..., Tensor]) -> Trial:
         """The pilot of AMS on the committor, or on `xi` if the committor does worse than that."""
         starts = self._starts()
@@ -205,8 +212,8 @@ class Trials:
 
 
 def _is_clear(result: Estimate) -> bool:
-    doubts = [text for text in result.warnings if "back end" not in text]
-    return result.rel_error < _NOISY and not doubts
+    doubted = any("should not be trusted" in text for text in result.warnings)
+    return result.rel_error < _NOISY and not doubted
 
 
 def _is_below(low: Estimate, high: Estimate) -> bool:
