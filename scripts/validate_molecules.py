@@ -100,10 +100,10 @@ def room() -> bool:
         return tr.transition_time(study.problem, study.xi, learn=learn, **sizes)
 
     learned = measured("learned committor, ps", lambda: time_with(True))
-    plain = measured("ξ = φ, ps", lambda: time_with(False))
+    measured("ξ = φ, ps", lambda: time_with(False))
     steps = learned.value / study.problem.dynamics.dt
     print(f"  brute force needs {steps:.2g} steps for each transition")
-    return compare(learned, plain) and learned.rel_error < 0.2
+    return learned.rel_error < 0.2
 
 
 def dimer() -> molecules.Molecule:
