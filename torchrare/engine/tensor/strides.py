@@ -27,6 +27,14 @@ _MOST_OPERATIONS, _MOST_STEPS = 1000, 4
 _PADDING = 64
 # Torch plans a kernel for the first size that it sees, and gives threads only to a long one.
 _PLANNED_ROWS = 2**15
+_OPTIONS = {
+    "cpp.enable_loop_tail_vec": False,
+    # Inductor walks an expression as a tree, which for the noise's cipher grows exponentially.
+    # So keep expressions short, and let it fuse them all into one loop afterwards.
+    "realize_opcount_threshold": 14,
+    "max_fusion_size": _MOST_OPERATIONS,
+    "cpp.max_horizontal_fusion_size": _MOST_OPERATIONS,
+}
 _CACHE_ENTRIES = 16
 _cache: OrderedDict[Any, Callable[..., Any]] = OrderedDict()
 
@@ -111,7 +119,7 @@ class Strider:
         module = _stride_module(graph, self.length, list(self._data))
         try:
             with torch.no_grad():
-                return inductor.compile(module, examples, {"cpp.enable_loop_tail_vec": False})
+                return inductor.compile(module, examples, dict(_OPTIONS))
         except RuntimeError as error:
             raise TorchrareError(
                 f"torch could not compile the step: {error}\nOn the CPU it needs a C++ compiler. "
