@@ -3,6 +3,7 @@
 `tracer` runs the code and records a scalar `graph` for one replica, by the rules in `lowerings`.
 `expansion` puts in the formulas of `vectormath`, `schedule` orders the result, `emitter` and
 `instructions` write it as LLVM IR, and `jit` turns that into the machine code of a `kernel`.
+`columns` turns a graph back into torch code, for the tensor back end.
 """
 
 from torchrare.engine.compiler.graph import Graph, Unfusable

@@ -103,11 +103,11 @@ class TensorEngine(Engine):
                 level=block.level[step, replica],
                 frame=clock.new_full(step.shape, -1) if due is None else frames[step, replica],
             )
-        for name, end in zip(
+        for name, last in zip(
             ("state", "tally", "clock", "level", "status"), block.end, strict=True
         ):
             column = getattr(replicas, name)
-            column.index_copy_(0, rows, end.to(column.dtype))
+            column.index_copy_(0, rows, last.to(column.dtype))
         if worst >= FIRST_FAULT:
             replicas.raise_fault()
 

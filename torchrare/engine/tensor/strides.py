@@ -109,7 +109,7 @@ class Strider:
         state, tally = graph.inputs[:2]
         dtype = TORCH_TYPES[state.dtype]
         widths = ((dtype, state.size + 1), (torch.float64, tally.size))
-        examples = [
+        examples: list[Any] = [
             example(torch.int32, 1, 2),
             *(example(kind, self.length, width) for kind, width in widths if width),
             example(torch.int32, 1, 2),
