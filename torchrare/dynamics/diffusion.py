@@ -12,6 +12,7 @@ from .. import _checks as check
 from .._constants import like
 from ..errors import TorchrareError
 from ..problems import Dynamics
+from .forces import with_autograd
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +57,10 @@ class Diffusion(Dynamics):
 
     def step_at(self, state: Tensor, noise: Tensor, index: Tensor) -> Tensor:
         timed_drift, timed_sigma = self._timed  # type: ignore[attr-defined]
-        drift = self.drift(state, index) if timed_drift else self.drift(state)
+        drift = with_autograd(self.drift, state, *([index] if timed_drift else []))
         check.shaped("drift", drift, state.shape, "one drift per state")
         if callable(self.sigma):
-            sigma = self.sigma(state, index) if timed_sigma else self.sigma(state)
+            sigma = with_autograd(self.sigma, state, *([index] if timed_sigma else []))
             if not isinstance(sigma, Tensor):
                 sigma = state.new_full((), check.real("What sigma returns, if no tensor,", sigma))
             if sigma.dim() and sigma.shape[0] not in (1, state.shape[0]):

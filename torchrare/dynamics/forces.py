@@ -1,11 +1,28 @@
 """Forces of a user's potential."""
 
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from .. import _checks as check
 from ..errors import TorchrareError
 from ..problems import StateFunction
+
+_CONSTANT_MAKERS = {
+    form.format(fill) for fill in ("zeros", "ones", "full") for form in ("{}", "{}_like", "new_{}")
+}
+
+
+def with_autograd(fn: Callable[..., Any], x: Tensor, *others: Tensor) -> Any:
+    """Call a user's function that may take a gradient of its own, though methods turn them off."""
+    if torch.compiler.is_compiling() or torch.is_grad_enabled():
+        return fn(x, *others)
+    with torch.enable_grad():
+        value = fn(x.detach(), *others)  # An alias, on which it may call requires_grad_().
+    return value.detach() if isinstance(value, Tensor) else value
 
 
 def check_potential(potential: StateFunction | None, force: StateFunction | None) -> None:
@@ -19,7 +36,7 @@ def check_potential(potential: StateFunction | None, force: StateFunction | None
 def force_at(q: Tensor, potential: StateFunction | None, force: StateFunction | None) -> Tensor:
     """The user's own force if there is one, or else minus the gradient of the potential."""
     if force is not None:
-        return check.shaped("force", force(q), q.shape, "one force per position")
+        return check.shaped("force", with_autograd(force, q), q.shape, "one force per position")
     assert potential is not None
     return -gradient(potential, q, "potential")
 
@@ -36,8 +53,23 @@ def gradient(fn: StateFunction, x: Tensor, name: str) -> Tensor:
             slope = torch.autograd.grad(values.sum(), y, allow_unused=True)[0]
             if slope is not None:
                 return slope
+        with _LastCall() as last:
+            values = fn(y)
+        if last.name in _CONSTANT_MAKERS and last.result is values:
+            return torch.zeros_like(x)
     raise TorchrareError(
         f"Autograd cannot differentiate {name}: its value is not linked to its input. "
         "Write it with torch operations, without .detach(), .item() or NumPy (a flat "
         "one is 0 * x.sum(1)), or give the force yourself with force=."
     )
+
+
+class _LastCall(TorchFunctionMode):
+    """Tells a flat potential, such as torch.zeros(len(x)), from one whose gradient was cut."""
+
+    name = ""
+    result: Any = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.name, self.result = getattr(func, "__name__", ""), func(*args, **(kwargs or {}))
+        return self.result

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .. import _checks as check
 from ..problems import Dynamics
+from .forces import with_autograd
 
 
 class MarkovChain(Dynamics):
@@ -43,5 +44,5 @@ class MarkovChain(Dynamics):
 
     def step_at(self, state: Tensor, noise: Tensor, index: Tensor) -> Tensor:
         own = state.clone()  # Users' steps often write into their input.
-        moved = self._step(own, noise, index) if self._timed else self._step(own, noise)
+        moved = with_autograd(self._step, own, noise, *([index] if self._timed else []))
         return check.shaped("step", moved, state.shape, "the next states")
