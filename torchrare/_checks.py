@@ -34,6 +34,8 @@ def positive(name: str, value: Any) -> float:
 
 def count(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int of at least `least`. Whole floats such as 1e6 are welcome."""
+    if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
     whole = isinstance(value, numbers.Integral) or (
         isinstance(value, numbers.Real) and float(value).is_integer()
     )
@@ -42,6 +44,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
             f"{name} must be a whole number of at least {least}, but it is {value!r}."
         )
     return int(value)
+
+
+def step_count(name: str, value: Any) -> int:
+    """Return `value` as a number of steps that an int32 clock can hold."""
+    if (steps := count(name, value)) > 2**31 - 2**10:
+        raise TorchrareError(f"{name} must be below 2.1e9, but it is {steps:,}.")
+    return steps
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
@@ -100,10 +109,15 @@ def shaped(name: str, value: Any, shape: tuple[int, ...], meaning: str) -> Tenso
             f"{type(value).__name__}. Write it with torch operations."
         )
     if value.shape != shape:
+        remedy = (
+            "Drop the last axis with .squeeze(-1), or end a network with nn.Flatten(0)."
+            if value.shape == (*shape, 1)
+            else "The first axis is the batch: index coordinates as x[:, 0], and reduce over the "
+            "other axes only."
+        )
         raise TorchrareError(
             f"{name} must return {meaning}: shape {tuple(shape)} for this batch of {shape[0]}, "
-            f"but it returned shape {tuple(value.shape)}. The first axis is the batch: "
-            "index coordinates as x[:, 0], and reduce over the other axes only."
+            f"but it returned shape {tuple(value.shape)}. {remedy}"
         )
     return value
 

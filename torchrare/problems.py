@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
 from . import _checks as check
 from .errors import TorchrareError
@@ -49,8 +50,8 @@ class Transition:
     Args:
         dynamics: The chain.
         start: One state, or a sampler of states. A floating tensor sets the dtype; lists and
-            arrays take torch's default. A sampler is a `torch.distributions` law, or a function
-            `sampler(n)` or `sampler(n, generator)` that returns (n, *shape).
+            arrays take torch's default. A sampler is a `torch.distributions` or `scipy.stats`
+            law, or a function `sampler(n)` or `sampler(n, generator)` that returns (n, *shape).
         in_a, in_b: Functions from states, (n, *shape), to booleans, (n,).
         horizon: If given, B must also be entered within this many steps, and `in_a` may be None.
     """
@@ -66,7 +67,7 @@ class Transition:
         _normalise(self)
         check.function("in_b", self.in_b)
         if self.horizon is not None:
-            object.__setattr__(self, "horizon", check.count("horizon", self.horizon))
+            object.__setattr__(self, "horizon", check.step_count("horizon", self.horizon))
         if self.in_a is not None or self.horizon is None:
             check.function("in_a", self.in_a)
 
@@ -92,7 +93,7 @@ class FinalTime:
     def __post_init__(self) -> None:
         _normalise(self)
         check.function("score", self.score)
-        object.__setattr__(self, "steps", check.count("steps", self.steps))
+        object.__setattr__(self, "steps", check.step_count("steps", self.steps))
         object.__setattr__(self, "above", check.real("above", self.above))
 
 
@@ -112,7 +113,12 @@ def _normalise(problem: Transition | FinalTime) -> None:
             f"dynamics is a {type(problem.dynamics).__name__}. Wrap a potential in Overdamped or "
             "Underdamped, a drift in Diffusion, or a step function in MarkovChain."
         )
-    if callable(problem.start) or isinstance(problem.start, torch.distributions.Distribution):
+    law = getattr(problem.start, "__self__", None)
+    if isinstance(law, Distribution) and problem.start.__name__ in ("sample", "rsample"):
+        object.__setattr__(problem, "start", law)  # These take a shape, not a count.
+    if isinstance(problem.start, Distribution) or hasattr(problem.start, "rvs"):
+        return
+    if callable(problem.start):
         return
     start = as_states("start", problem.start)
     if start.numel() == 0:

@@ -60,7 +60,20 @@ def probe(process: Process, starts: Tensor) -> list[str]:
     for name, function in functions.items():
         with blaming(name, states):
             warnings += check_independence(name, function, states)
-    return warnings
+    return warnings + _rounding_warnings(process, states, clock)
+
+
+def _rounding_warnings(process: Process, states: Tensor, clock: Tensor) -> list[str]:
+    """Levels have the dtype of the states, which can flatten a float64 ξ such as a committor."""
+    if process.xi is None or states.dtype == torch.float64:
+        return []
+    given = process.xi(states, clock.long()) if process.timed_xi else process.xi(states)
+    if given.dtype != torch.float64 or 2 * len(given.float().unique()) > len(given.unique()):
+        return []
+    return [
+        "xi is float64, but levels are float32 like the states, and rounding makes its values "
+        "near the start equal. Use its logarithm, remove its offset, or give a float64 start."
+    ]
 
 
 def check_independence(

@@ -60,7 +60,7 @@ class Reactive:
             else:
                 check.function(f"The observable {name!r}", observable)
                 self._at_end[name] = observable
-        thin = check.count("thin", thin)
+        thin = check.step_count("thin", thin)
         self.thin = thin if keep_paths else None
         self._sampled = max(1, _SAMPLED_DURATIONS // runs)
 
@@ -138,14 +138,12 @@ def transition_process(problem: Any, method: str, max_steps: int, **fields: Any)
             f"{method} needs a Transition as its problem, but got a {type(problem).__name__}. "
             "A FinalTime goes to ips, and a static event to torchrare.static."
         )
-    if (max_steps := check.count("max_steps", max_steps)) > 2**31 - 2**10:
-        raise TorchrareError(f"max_steps must be below 2.1e9, but it is {max_steps:,}.")
     return Process(
         problem.dynamics,
         problem.in_a,
         problem.in_b,
         horizon=problem.horizon,
-        max_steps=max_steps,
+        max_steps=check.step_count("max_steps", max_steps),
         **fields,
     )
 
@@ -176,7 +174,12 @@ def summarise(table: Table, method: str, backend: str, dt: float) -> Estimate:
         "durations": table["sample/duration"],
         "duration_weights": torch.softmax(table["sample/log_weight"], 0),
     }
-    return replace(result, observables=observables, arrays=arrays, paths=paths)
+    notes = [
+        f"The observable {name!r} is NaN or infinite on some paths, so it has no mean."
+        for name, observable in observables.items()
+        if not math.isfinite(observable.value)
+    ]
+    return replace(result, observables=observables, arrays=arrays, paths=paths, warnings=notes)
 
 
 def conditional_mean(log_per_run: Tensor, means: Tensor, **fields: Any) -> Estimate:
