@@ -12,12 +12,13 @@ from .routine import Native
 
 def run_together(routine: Native, arguments: Sequence[dict[str, Tensor | int]]) -> list[int]:
     """Call `routine` once for each set of arguments, the first on the calling thread."""
-    futures = [_pool(os.getpid()).submit(routine, own) for own in arguments[1:]]
+    futures = []
     try:
-        first = routine(arguments[0])
+        for own in arguments[1:]:
+            futures.append(_pool(os.getpid()).submit(routine, own))
+        return [routine(arguments[0]), *(future.result() for future in futures)]
     finally:
-        wait(futures)  # Even after Ctrl-C, their memory must outlive them.
-    return [first, *(future.result() for future in futures)]
+        wait(futures)  # Even after Ctrl-C, their memory and machine code must outlive them.
 
 
 @cache
