@@ -24,7 +24,7 @@ SYSTEMS: dict[str, dict[str, Any] | None] = {
     "underdamped-double-well": {},
     "three-hole": {},
     "muller-brown": {"coordinates": (0, 1), "resolution": 0.75},
-    "alanine-dipeptide": None,
+    "allen-cahn": None,
 }
 
 
@@ -53,7 +53,7 @@ def measure(
     variance = splitting.diagnostics["normalised_variance"]
     shots = f"{shooting.shots} shots from each of {len(shooting.hits)} states"
     errors = {
-        f"RMS error of q, by {shots}": f"{shooting.rms_error:.3f}",
+        f"RMS error of q, by {shots}, which resolve about 0.01": f"{shooting.rms_error:.3f}",
         "AMS: replicas × relative variance": f"{variance:.0f} (ideal: {-splitting.log_value:.0f})",
     }
     if solver is not None:

@@ -42,6 +42,11 @@ def test_shooting_accepts_it_and_rejects_a_shifted_one():
     assert bad.rms_error > 0.1 and (low < bad.observed).all()
 
 
+def test_shooting_picks_no_state_inside_a_set():
+    shooting = validate_by_shooting(brownian(8), lambda x: 8 * (x[:, 0] - 2), shots=2)
+    assert not brownian().in_b(shooting.states).any()
+
+
 def test_rescaled_float64_coordinates_from_a_sampler_without_xi():
     def plain(x):
         return (x[:, 0] - 1e4) * 1e3

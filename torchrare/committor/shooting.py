@@ -161,6 +161,7 @@ def _spread(
     )
     starts = draw_starts(problem.start, 1, 0, range(1), options["device"])
     points = Points.at_start(starts) + (found.branches + found.frames).to(starts.device)
+    points = points[~problem.in_b(points.states)]  # A clone can be born there.
     grid = (torch.arange(count, device="cpu") + 0.5) / count
     nearest = (_predicted(committor, points) - grid[:, None]).abs().nan_to_num(2).argmin(1)
     return points[nearest], scales.steps + steps
