@@ -17,7 +17,7 @@ from . import time_loop as loop
 from .branching import branching, scratch_bytes
 from .kernel import INPUTS, OUTPUTS, compile_step
 from .lockstep import lockstep
-from .maxima import MaximaLists, Sweeper
+from .maxima import MaximaLists
 from .rows import Layout, row_arguments
 from .selection import Selector
 from .threads import run_together
@@ -45,7 +45,6 @@ class FusedEngine(Engine):
         self._books = [_aligned(loop.BOOKKEEPING_BYTES * kernel.lanes) for _ in self._lane_frames]
         self._scratch: list[Tensor] = []
         self._selector = Selector(self._layout, self._lanes, self._lane_frames)
-        self._sweeper = Sweeper(self._layout, self._threads)
         self._counters = _aligned(8 * loop.COUNTERS).view(torch.int64)
         self._limits: tuple[float, int] | None = None
         self._call_seconds = 1e-3  # Of one call of the kernel; measured as it runs.
@@ -101,7 +100,7 @@ class FusedEngine(Engine):
         frames_full = replicas.frames is not None and not replicas.frames.has_room(self._margin)
         if frames_full or maxima.used + self._margin > len(maxima.nodes):
             room = 2 * len(replicas) + max(8 * self._margin, 2**21 // self._layout.node_bytes)
-            self._sweeper.sweep(maxima, population.level, room)
+            maxima.sweep(self._layout, population.level, room, self._threads)
             self._make_room_for_frames(replicas, maxima)
         self._advance(replicas, maxima, math.inf, NEVER)
         self._branch(population)

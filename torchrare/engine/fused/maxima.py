@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, ClassVar
+from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,7 +16,6 @@ from .threads import run_together
 
 _NEXT_ROW, _NODES_KEPT = 0, 1  # The counters that the threads of a sweep share.
 _CHUNK = 256
-_LARGEST_SPARE = 2**26  # Bytes.
 
 
 @dataclass(eq=False)
@@ -47,33 +47,24 @@ class MaximaLists:
     def arguments(self) -> dict[str, Tensor | int]:
         return {"head": self.head, "tail": self.tail, "nodes": self.nodes}
 
-
-class Sweeper:
-    """Copies the maxima that still matter to another pool. It keeps small pools to use again,
-    since the first write to a fresh page costs as much as many steps."""
-
-    def __init__(self, layout: Layout, threads: int) -> None:
-        self._layout, self._threads = layout, threads
-        self._spare: Tensor | None = None
-
-    def sweep(self, lists: MaximaLists, floor: Tensor, room: int) -> None:
+    def sweep(self, layout: Layout, floor: Tensor, room: int, threads: int) -> None:
         """Keep what lies above the `floor` of its run, with at least `room` nodes free."""
-        old, counters = lists.nodes, floor.new_zeros(2, dtype=torch.int64)
-        reusable = self._spare is not None and len(self._spare) >= len(old)
-        kept: Any = self._spare if reusable else torch.empty_like(old)
-        if lists.used:
-            shared = lists.arguments() | {"kept": kept, "floor": floor, "counters": counters}
-            shared |= {"rows": len(lists.head), "size": len(lists.head) // len(floor)}
-            threads = min(self._threads, 1 + lists.used // 2**15)
-            run_together(_sweeper(self._layout), [shared] * threads)
-        lists.used = int(counters[_NODES_KEPT])
-        self._spare = old if old.nbytes <= _LARGEST_SPARE else None
-        if 2 * lists.used + room > len(kept):
-            capacity = 3 * lists.used + room
-            size = capacity * self._layout.node_bytes if capacity < 2**31 else float("inf")
-            memory.require(size, kept.device, "The branch points", "Use fewer replicas.")
-            kept = memory.resized(kept, capacity, lists.used)
-        lists.nodes = kept
+        kept, counters = _pool(len(self.nodes), layout), floor.new_zeros(2, dtype=torch.int64)
+        if self.used:
+            shared = self.arguments() | {"kept": kept, "floor": floor, "counters": counters}
+            shared |= {"rows": len(self.head), "size": len(self.head) // len(floor)}
+            run_together(_sweeper(layout), [shared] * min(threads, 1 + self.used // 2**15))
+        self.nodes, self.used = kept, int(counters[_NODES_KEPT])
+        if 2 * self.used + room > len(kept):
+            self.nodes = _pool(3 * self.used + room, layout)
+            self.nodes.numpy()[: self.used] = kept.numpy()[: self.used]
+
+
+def _pool(nodes: int, layout: Layout) -> Tensor:
+    """Pages cost nothing until they are written. NumPy asks for huge ones, which fault less."""
+    size = nodes * layout.node_bytes if nodes < 2**31 else float("inf")
+    memory.require(size, torch.device("cpu"), "The branch points", "Use fewer replicas.")
+    return torch.from_numpy(np.empty((nodes, layout.node_bytes // 4), np.int32))
 
 
 @cache
