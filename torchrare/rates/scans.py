@@ -12,6 +12,7 @@ from ..engine.noise import derive_seed
 from ..errors import TorchrareError
 from ..estimates import Estimate, announce
 from ..problems import FinalTime, Transition
+from ..ranks import own_rank
 
 Method = Callable[..., Estimate]
 
@@ -76,7 +77,7 @@ def time_step_error(method: Method, problem: Transition | FinalTime, **arguments
         warnings=notes,
         observables={"dt": coarse, "dt/2": fine},
     )
-    return announce(result)
+    return result if own_rank() else announce(result)
 
 
 def _changed(problem: Any, parameter: str, value: float) -> Transition | FinalTime:
