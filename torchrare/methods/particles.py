@@ -128,9 +128,20 @@ class Particles:
             self.engine.select(state, selection.scheme, 0.0)  # Only to check the last weights.
         with self._between_kernels():
             raise_fault(state)
-        if time.perf_counter() - began < _SLICE_SECONDS / 2 and not self.problem.dynamics.black_box:
-            self._block = min(2 * self._block, last)
+        self._pace(began)
         return state.step / last
+
+    def _pace(self, began: float) -> None:
+        if time.perf_counter() - began < _SLICE_SECONDS / 2 and not self.problem.dynamics.black_box:
+            self._block = min(2 * self._block, self.problem.steps)
+
+    def mutate_in_slices(self, swarm: Swarm, until: int) -> None:
+        """`mutate`, returning from native code often enough for Ctrl-C to be seen."""
+        while swarm.step < until:
+            began, end = time.perf_counter(), swarm.step + self._block
+            self.mutate(swarm, min(until, end))
+            if end <= until:
+                self._pace(began)
 
     def mutate(self, swarm: Swarm, until: int) -> None:
         """Move every particle by the unbiased dynamics, up to the step `until`."""

@@ -164,7 +164,7 @@ def _history(particles: Particles) -> list[Tensor]:
     rows = replicas.origin.clone()
     scores, log_weights, parents = [], [], []
     for step in (*particles.selection.steps, problem.steps):
-        particles.mutate(swarm, step)
+        particles.mutate_in_slices(swarm, step)
         raise_fault(swarm)
         scores.append(checked_scores(problem, swarm).double().clamp(-1e300, 1e300))
         log_weights.append(swarm.log_weights()[0])
