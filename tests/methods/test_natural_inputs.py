@@ -13,6 +13,7 @@ import torch
 from support import BACKENDS
 
 import torchrare as tr
+from torchrare.engine.fused import FusedEngine
 from torchrare.engine.fused.threads import run_together
 from torchrare.engine.starts import draw_starts
 
@@ -143,3 +144,32 @@ def test_an_interrupt_while_waiting_for_a_thread_lets_it_finish(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         run_together(routine, [{"seconds": 0}, {"seconds": 0.2}])
     assert len(finished) == 4
+
+
+def test_the_pilot_of_ips_returns_from_native_code_before_its_first_selection(monkeypatch):
+    def interrupted(self, replicas, steps):
+        raise KeyboardInterrupt(steps)
+
+    monkeypatch.setattr(FusedEngine, "march", interrupted)
+    walk = tr.MarkovChain(lambda x, g: x + g)
+    with pytest.raises(KeyboardInterrupt, match=r"^1$"):
+        tr.ips(tr.FinalTime(walk, [0.0], 10**8, lambda x: x[:, 0], 1e5))
+
+
+@BACKENDS
+@pytest.mark.parametrize("start", [[1], [3], lambda n: torch.arange(n)[:, None] % 5])
+def test_tables_need_cover_only_the_sites_that_paths_use(start, backend):
+    def hits(step, xi):
+        problem = tr.Transition(
+            tr.MarkovChain(step), start, lambda x: x[:, 0] <= 0, lambda x: x[:, 0] >= 4
+        )
+        return tr.ams(problem, xi, replicas=20, runs=4, backend=backend).per_run
+
+    bias, sites = torch.full((4,), 0.3), torch.arange(5.0)
+    tabled = hits(
+        lambda x, g: x + torch.where(g > bias[x.long()], 1, -1),
+        lambda x: sites.gather(0, x[:, 0].floor().long()),
+    )
+    assert torch.equal(
+        tabled, hits(lambda x, g: x + torch.where(g > 0.3, 1, -1), lambda x: x[:, 0])
+    )

@@ -7,7 +7,7 @@ import torch
 from .. import _checks as check
 from ..errors import TorchrareError
 from .base import Engine
-from .probe import PROBE_ROWS, probe
+from .probe import PROBE_ROWS, outside_sets, probe
 from .process import Process
 from .starts import draw_starts
 from .tensor import TensorEngine
@@ -33,6 +33,7 @@ def open_engine(
     starts = draw_starts(start, PROBE_ROWS, 0, range(1), place).contiguous()
     # A function that draws its own numbers must not move the global generator by being tried.
     with torch.random.fork_rng(devices=[]):
+        starts = outside_sets(process, starts, otherwise=starts)
         warnings = probe(process, starts)
         engine = _fused(process, starts, backend, warnings) or TensorEngine(
             process, starts, compile

@@ -36,6 +36,16 @@ def probe_inputs(process: Process, states: Tensor) -> tuple[Tensor, Tensor, Tens
     return tally, clock, noise.run_keys(0, range(rows), device)
 
 
+def outside_sets(process: Process, states: Tensor, otherwise: Tensor) -> Tensor:
+    """As many states, all outside A and B, where a step need not be defined; or `otherwise`."""
+    with blaming("in_a or in_b", states):
+        in_a, in_b = process.sets(states.clone())
+    outside = states[~(in_a | in_b)]
+    if not len(outside):
+        return otherwise
+    return outside[torch.arange(len(states), device=states.device) % len(outside)]
+
+
 def probe(process: Process, starts: Tensor) -> list[str]:
     """Raise if a function has the wrong shape or type, or mixes replicas. Return warnings."""
     noise_shape = process.dynamics.noise_shape_for(tuple(starts.shape[1:]))
@@ -51,8 +61,10 @@ def probe(process: Process, starts: Tensor) -> list[str]:
             moved = step(states)
             if not torch.equal(states, starts):
                 raise TorchrareError("The dynamics changed its input in place. Work on a copy.")
-            states = moved if torch.isfinite(moved).all() else states
-            warnings += check_independence("The dynamics", step, states)
+        states = moved if torch.isfinite(moved).all() else states
+        going_on = outside_sets(process, states, otherwise=starts)
+        with blaming("The dynamics", starts):
+            warnings += check_independence("The dynamics", step, going_on)
     functions: dict[str, Callable[[Tensor], Tensor]] = {
         "in_a or in_b": lambda x: torch.stack(process.sets(x), 1),
         "xi": lambda x: process.importance(x, clock[: len(x)]),

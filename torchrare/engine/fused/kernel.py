@@ -69,8 +69,12 @@ def _verify(
     rows, epsilon = len(state), torch.finfo(state.dtype).eps
     # What a few roundings of the input do measures how ill-conditioned each row is.
     nudge = 4 * epsilon * state.abs() * _jitter(state)
-    nudged = [transition(state + sign * nudge, *rest) for sign in (1, -1)]
-    outputs = (transition(*inputs), kernel(*inputs), *nudged)
+    expected = transition(*inputs)
+    try:
+        nudged = [transition(state + sign * nudge, *rest) for sign in (1, -1)]
+    except Exception:  # Code for a lattice need not be defined between its points.
+        nudged = [expected] * 2
+    outputs = (expected, kernel(*inputs), *nudged)
     before = state.double().reshape(rows, -1)
     for name, *columns in zip(OUTPUTS, *outputs, strict=True):
         if not columns[0].numel():
