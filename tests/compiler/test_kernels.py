@@ -122,8 +122,18 @@ def test_garbage_in_a_frame_is_harmless():
         frame[:-64] = words.astype(np.int32).view(np.uint8)
         run()
         for offset in kernel.output_offsets[:2]:
-            assert np.isin(np.ndarray(kernel.lanes, np.float32, frame, offset), TABLE).all()
+            found = np.ndarray(kernel.lanes, np.float32, frame, offset)
+            assert (np.isin(found, TABLE) | np.isnan(found)).all()
     assert not frame[-64:].any()
+
+
+def test_an_index_out_of_range_gives_nan():
+    def look_up(x, index):
+        return TABLE[index], x[torch.arange(len(x)), index], TABLE.view(3, 3)[0 * index, index // 3]
+
+    x, index = TABLE.expand(5, -1), torch.tensor([-9, 8, -10, 9, 2**32])
+    for result in fuse(look_up, x, 0 * index)(x, index):
+        assert result.isnan().tolist() == [False, False, True, True, True]
 
 
 def test_threads_share_a_kernel(step_graph):

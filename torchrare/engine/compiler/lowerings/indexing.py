@@ -85,7 +85,19 @@ def _choices(x: Value, indices: Sequence[Index]) -> Any:
 
 
 def take(x: Value, indices: Sequence[Index]) -> Value:
-    """x[indices], with an index for each axis. An index out of range gives some element of x."""
+    """x[indices], with an index for each axis.
+
+    A kernel cannot raise an error, so an index out of range gives NaN, which the engine reports.
+    Integers and booleans have no NaN: they give some element of x.
+    """
+    result = _take_any(x, indices)
+    for index, length in zip(indices, x.shape, strict=True):
+        if isinstance(index, Value) and x.is_float:
+            result = where((index >= -length) & (index < length), result, math.nan)
+    return result
+
+
+def _take_any(x: Value, indices: Sequence[Index]) -> Value:
     indices = [_wrapped(index, length) for index, length in zip(indices, x.shape, strict=True)]
     if isinstance(x, Known) and any(isinstance(index, Value) for index in indices):
         flat = _as_value(np.array(0), x)
@@ -285,7 +297,7 @@ def _searchsorted(
     length, count = edges.shape[0], _as_value(np.array(0), x)
     for bit in reversed(range(length.bit_length())):
         trial = minimum(count + (1 << bit), length)
-        count = where(before(take(edges, [trial - 1]), x), trial, count)
+        count = where(before(_take_any(edges, [trial - 1]), x), trial, count)
     return count
 
 
