@@ -73,7 +73,7 @@ class Strider:
     def run(
         self, rows: tuple[Tensor, ...], steps: int, limits: tuple[Tensor, Tensor], last_index: int
     ) -> Block:
-        """See `Stepper.run`. Takes whole strides. Any index is safe, as look-ups are clamped."""
+        """See `Stepper.run`. Takes whole strides. Any index is safe, as look-ups are guarded."""
         state, tally, clock, level, key = rows
         count = len(state)
         numbers = torch.cat([state.reshape(count, -1), level[:, None]], 1)
