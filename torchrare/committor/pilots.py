@@ -26,6 +26,7 @@ _LARGEST_FOR_TRIES = 32  # The numbers in a state. Each try is compiled as anoth
 _GUIDED_STEP_COST = 2.0  # In steps of AMS: it adds a backward pass through the network.
 _HEAVY_IN_PILOT = 0.68  # The tail index falls as a sample grows, unless the tail is a true power.
 _NOISY = 0.2  # The relative error of a splitting pilot that says too little.
+_NEAR_IDEAL = 10.0  # Replicas × relative variance, over -log p.
 _AGREEMENT = 0.999
 
 
@@ -199,7 +200,10 @@ class Trials:
 
     def trusts(self, result: Estimate, reference: Estimate, heaviest: float = HEAVY_TAIL) -> bool:
         """Whether a guided `result` has sound weights, and agrees with splitting."""
-        too_high = _is_clear(reference) and _is_below(reference, result)
+        # Splitting that is far from ideal usually comes out low, so it sets no upper limit.
+        spread = reference.diagnostics.get("normalised_variance", math.inf)
+        is_limit = _is_clear(reference) and spread < _NEAR_IDEAL * max(1.0, -reference.log_value)
+        too_high = is_limit and _is_below(reference, result)
         return weights_are_sound(result, heaviest) and not too_high and not self.higher_than(result)
 
     def higher_than(self, result: Estimate) -> Estimate | None:
