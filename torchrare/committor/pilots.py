@@ -26,7 +26,7 @@ _LARGEST_FOR_TRIES = 32  # The numbers in a state. Each try is compiled as anoth
 _GUIDED_STEP_COST = 2.0  # In steps of AMS: it adds a backward pass through the network.
 _HEAVY_IN_PILOT = 0.68  # The tail index falls as a sample grows, unless the tail is a true power.
 _NOISY = 0.2  # The relative error of a splitting pilot that says too little.
-_NEAR_IDEAL = 10.0  # Replicas × relative variance, over -log p.
+_NEAR_IDEAL = 6.0  # Replicas × relative variance, over -log p.
 _AGREEMENT = 0.999
 
 
