@@ -16,7 +16,8 @@ from ..engine.replicas import Replicas
 from ..estimates import Estimate, with_warnings
 from ..jobs import Table
 
-_LEARN = "learn the committor with estimate() or --method auto"
+_LEARN = "let estimate() or --method auto learn one"
+_LARGEST_EXCESS = 8.0  # Over a perfect ξ, even for a learned committor.
 
 
 def ancestry(replicas: Replicas, size: int, runs: int) -> Table:
@@ -66,8 +67,12 @@ def assess_splitting(
         notes += _spread_warnings(result, shares)
         # Where the first paths alone would see the event, they would see each of its channels.
         is_rare = result.log_value + math.log(replicas * runs) < math.log(10)
-        if is_rare and loss > _loss_limit(engine, survival, kinship):
-            notes.append(_channel_warning(loss, diagnostics["ancestors"]))
+        if is_rare and engine.shape.numel() > 1:  # A line has one channel.
+            excess = diagnostics["normalised_variance"] / max(ideal, 1.0)
+            if loss > _loss_limit(engine, survival, kinship):
+                notes.append(_channel_warning(_lineages(loss, diagnostics["ancestors"])))
+            elif runs >= 8 and excess > _LARGEST_EXCESS:
+                notes.append(_channel_warning(f"the variance is {excess:.0f} times the ideal one"))
     return with_warnings(replace(result, diagnostics=result.diagnostics | diagnostics), *notes)
 
 
@@ -86,23 +91,24 @@ def _spread_warnings(result: Estimate, shares: torch.Tensor) -> list[str]:
 
 def _loss_limit(engine: Engine, survival: float, kinship: float) -> float:
     """Steps that overshoot the levels lose lineages too, and that hides nothing."""
-    if engine.shape.numel() == 1:  # A line has one channel.
-        return math.inf
     xi = engine.process.xi
     if getattr(xi, "steps", 0) and not getattr(xi, "warnings", True):  # A validated committor.
-        return 8.0
+        return _LARGEST_EXCESS
     return 1.8 + 0.6 * survival - 1.5 * kinship
 
 
-def _channel_warning(loss: float, ancestors: float) -> str:
+def _lineages(loss: float, ancestors: float) -> str:
     if math.isinf(loss):
-        evidence = "the reactive paths of each run all descend from one start"
-    else:
-        evidence = (
-            f"lineages die out {loss:.1f} times as fast as with a perfect xi, and those of about "
-            f"{ancestors:.0f} starts per run reach B"
-        )
+        return "the reactive paths of each run all descend from one start"
+    return (
+        f"lineages die out {loss:.1f} times as fast as with a perfect xi, and those of about "
+        f"{ancestors:.0f} starts per run reach B"
+    )
+
+
+def _channel_warning(evidence: str) -> str:
     return (
         f"The error bar should not be trusted: {evidence}. Such an xi can miss a whole channel "
-        f"from A to B, and the estimate is then far too low. Use a better xi, or {_LEARN}."
+        "from A to B, and the estimate is then far too low. Use a better xi: estimate() and "
+        "--method auto learn one, and features= improves it."
     )
