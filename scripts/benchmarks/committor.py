@@ -53,7 +53,7 @@ def three_hole(seeds: int) -> list[Row]:
         Row("three-hole: RMS error of log q", "splitting states", "exact", max(errors), 0.1, True),
         Row("three-hole: replicas × rel. variance", "AMS", "-log p", max(variances), 4, True),
         Row("three-hole: steps to 1%", f"{steps:.2g}", "5e8", steps / 5e8, 1, True),
-        Row("three-hole: time to 1%", f"{seconds:.0f} s", f"C, {peer:.2g} s", peer / seconds, 1000),
+        Row("three-hole: time to 1%", f"{seconds:.0f} s", f"C, {peer:.2g} s", peer / seconds, 2000),
     ]
 
 
