@@ -75,7 +75,7 @@ class Law:
         # Many quantile functions go through 1 − mass, which loses the far tail.
         end = self.high if upper else self.low
         wrong = ~np.isfinite(x)
-        doubtful = ~wrong & (mass < 1e-6) & ~np.isclose(x, end, rtol=1e-8, atol=1e-300)
+        doubtful = ~wrong & (mass < 1e-6) & ~(np.abs(x - end) < 1e-8 * abs(end))
         if doubtful.any():
             wrong[doubtful] = ~(np.abs(tail(x[doubtful]) / mass[doubtful] - 1) < 1e-7)
         if wrong.any():

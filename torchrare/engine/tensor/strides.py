@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 from torch import _inductor as inductor
+from torch._dynamo.utils import get_metrics_context
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv, StatelessSymbolicContext
 
@@ -118,7 +119,8 @@ class Strider:
         ]
         module = _stride_module(graph, self.length, list(self._data))
         try:
-            with torch.no_grad():
+            # Torch 2.6 can read its cache of kernels only inside this context.
+            with torch.no_grad(), get_metrics_context():
                 return inductor.compile(module, examples, dict(_OPTIONS))
         except RuntimeError as error:
             raise TorchrareError(
