@@ -42,9 +42,13 @@ def three_hole(replicas: int, kill: int, runs: int, **options: Any) -> Timing:
 def run() -> list[Row]:
     first_call = three_hole(10, 1, 2, backend="fused").seconds
     rows = [Row("Tracing and compiling, once in a process (s)", "", "", first_call, 5, True)]
-    ours = {sizes: three_hole(*sizes, backend="fused") for sizes in (LARGE, SMALL, ONE_BY_ONE)}
-    c = {sizes: run_c(*sizes) for sizes in ours}
-    for sizes, target in zip(ours, (6, 4, 2), strict=True):
+    ours, c = {}, {}
+    for sizes, target in ((LARGE, 6), (SMALL, 4), (ONE_BY_ONE, 2)):
+        # The two sides take turns, and each one's median counts.
+        turns = [(three_hole(*sizes, backend="fused"), run_c(*sizes)) for _ in range(3)]
+        ours[sizes], c[sizes] = (
+            sorted(side, key=lambda timing: timing.rate)[1] for side in zip(*turns, strict=True)
+        )
         rows.append(_row(_name(sizes), ours[sizes], "C", c[sizes], target))
 
     three_hole(1000, 100, 16, backend="tensor", compile=True)  # Compiles.

@@ -79,7 +79,10 @@ class Law:
         if doubtful.any():
             wrong[doubtful] = ~(np.abs(tail(x[doubtful]) / mass[doubtful] - 1) < 1e-7)
         if wrong.any():
-            x[wrong] = self._bisect(tail, mass[wrong], upper)
+            found = self._bisect(tail, mass[wrong], upper)
+            # An end of the support may be right, where the tail function is the coarser one.
+            no_better = (x[wrong] == end) & ~(np.abs(tail(found) / mass[wrong] - 1) < 1e-7)
+            x[wrong] = np.where(no_better & math.isfinite(end), end, found)
         return np.clip(x, self.low, self.high)
 
     def _bisect(self, tail: Elementwise, mass: np.ndarray, upper: bool) -> np.ndarray:
