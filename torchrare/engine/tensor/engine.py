@@ -49,7 +49,7 @@ class TensorEngine(Engine):
         return Stepper(self.process, self.noise_shape, self._compile)
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
-        return self._advance(replicas, None, ceiling, until)[0]
+        return self._advance(replicas, None, ceiling, until)
 
     def march(self, replicas: Replicas, steps: int) -> None:
         self._lockstep.march(replicas, steps, self.batch)
@@ -70,11 +70,11 @@ class TensorEngine(Engine):
 
     def _advance(
         self, replicas: Replicas, maxima: MaximaLog | None, ceiling: float, until: int
-    ) -> tuple[int, int]:
-        """Run one block. Returns how many replicas are running, and how many have stopped."""
+    ) -> int:
+        """Run one block. Returns how many replicas are still running."""
         running = (replicas.status == RUNNING).nonzero()[:, 0]
         if not len(running):
-            return 0, 0
+            return 0
         end = min(until, self.process.horizon or NEVER, self.process.max_steps)
         steps = 1 if self._black_box else min(replicas.block, end)
         rows = running[: 16 if self._black_box else max(16, self._block_entries // steps)]
@@ -116,7 +116,7 @@ class TensorEngine(Engine):
             replicas.block = min(2 * replicas.block, _LONGEST_BLOCK)
         elif stopped > 0.7 * len(rows):
             replicas.block = max(replicas.block // 2, _SHORTEST_BLOCK)
-        return len(running) - stopped, stopped
+        return len(running) - stopped
 
 
 def _frames_due(block: Block, start: Tensor, thin: int) -> Tensor:
