@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import torchrare as tr
-from torchrare.report._drawing import BLUE, INK, ORANGE
-from torchrare.report._panels import STYLE
+from torchrare.report.drawing import BLUE, INK, ORANGE
+from torchrare.report.panels import STYLE
 
 IMAGE = Path(__file__).parents[1] / "docs" / "images" / "overview.png"
 SEEDS, SIZES = 12, {"replicas": 1000, "runs": 16}

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import torchrare as tr
-from torchrare import ranks
 from torchrare.committor import validate_by_shooting
+from torchrare.jobs import ranks
 
 MODELS = Path(__file__).parents[1] / "models"
 # The arguments of the exact solver, or None for a system that it cannot solve.

@@ -17,7 +17,7 @@ import torch
 
 import torchrare as tr
 from torchrare import molecules
-from torchrare.estimates import from_runs
+from torchrare.results.estimates import from_runs
 
 HOT = 1000.0
 READING = 10  # OpenMM's steps between two tests of B. A visit to B lasts several times longer.

@@ -14,12 +14,12 @@ import torchrare as tr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    _constants errors _checks progress problems sets paths uncertainty estimates dynamics engine
-    ranks storage jobs methods committor rates static molecules exact systems merging _api report
-    cli __main__
+    constants errors checks progress problems sets closeness results dynamics compiler engine
+    storage jobs methods committor rates auto static molecules exact systems api report cli __main__
 """.split()  # noqa: SIM905
-# A result's convenience methods reach down, and a stored result may hold a committor.
-DEFERRED = {("estimates", "storage"), ("estimates", "report"), ("storage", "committor")}
+# Results are stored and merged by the layers below them, and may hold a committor.
+EXEMPT = {("results", layer) for layer in ("storage", "jobs", "methods", "rates")}
+EXEMPT |= {("storage", "committor"), ("storage", "jobs"), ("committor", "auto")}
 
 
 def imported_layers(path):
@@ -43,9 +43,9 @@ def test_layers_import_one_way():
     wrong = []
     for path in (ROOT / "torchrare").rglob("*.py"):
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for layer, deferred in imported_layers(path) if own != "__init__" else ():
+        for layer, _ in imported_layers(path) if own != "__init__" else ():
             upward = LAYERS.index(layer) <= LAYERS.index(own)
-            if not upward and not (deferred and (own, layer) in DEFERRED):
+            if not upward and (own, layer) not in EXEMPT:
                 wrong.append(f"{path.relative_to(ROOT)} imports {layer}")
     assert not wrong
 

@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 _SUBPACKAGES = ("committor", "exact", "molecules", "report", "static", "systems")
 
 if TYPE_CHECKING:
-    from ._api import *  # noqa: F403
+    from torchrare.api import *  # noqa: F403
 
 
 def __getattr__(name: str) -> Any:
@@ -18,7 +18,7 @@ def __getattr__(name: str) -> Any:
         return import_module(f".{name}", __name__)
     # `from . import module` asks here first, and must not load the layers below that module.
     if name == "__all__" or not (name.startswith("_") or find_spec(f".{name}", __name__)):
-        api = import_module("._api", __name__)
+        api = import_module(".api", __name__)
         if name == "__all__" or name in api.__all__:
             return getattr(api, name)
     raise AttributeError(f"module 'torchrare' has no attribute {name!r}")

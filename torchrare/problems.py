@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from . import _checks as check
-from .errors import TorchrareError
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
 
 StateFunction = Callable[[Tensor], Tensor]
 
@@ -22,10 +22,12 @@ class Dynamics(ABC):
         dt: The time that one step lasts.
         black_box: True when a step is costly and is not torch code. It is then never traced,
             differentiated, or applied to a replica that has stopped.
+        time_unit: The unit of `dt`, such as "ps", and so of durations and transition times.
     """
 
     dt: float = 1.0
     black_box: bool = False
+    time_unit: str = ""
 
     @abstractmethod
     def step(self, state: Tensor, noise: Tensor) -> Tensor:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checks as check
-from ._constants import like
-from .errors import TorchrareError
-from .problems import StateFunction
+from torchrare import checks as check
+from torchrare.constants import like
+from torchrare.errors import TorchrareError
+from torchrare.problems import StateFunction
 
 
 def ball(center: Any, radius: float, *, of: StateFunction | None = None) -> StateFunction:

@@ -12,8 +12,8 @@ from committor_tools import QUICK, exact, grid, learned, position, rms, well
 from support import assert_agrees
 
 import torchrare as tr
+from torchrare.closeness import closeness
 from torchrare.committor import validate_by_shooting
-from torchrare.committor.geometry import closeness
 
 ONE_ROUND = QUICK | {"rounds": 1}
 

@@ -2,7 +2,7 @@
 
 import torch
 
-from torchrare.engine.compiler import compile_graph, trace
+from torchrare.compiler import compile_graph, trace
 
 ROWS = 37  # No multiple of any number of lanes.
 

@@ -12,9 +12,9 @@ import torch
 from fusion import ROWS, assert_matches_eager, draw, fuse, tupled, with_gradient
 from torch import nn
 
-from torchrare.engine.compiler import Unfusable, compile_graph, jit, trace
-from torchrare.engine.compiler import kernel as kernels
-from torchrare.engine.compiler.emitter import emit
+from torchrare.compiler import Unfusable, compile_graph, jit, trace
+from torchrare.compiler import kernel as kernels
+from torchrare.compiler.emitter import emit
 from torchrare.engine.noise import normal
 
 TABLE = draw(9, dtype=torch.float32)

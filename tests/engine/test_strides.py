@@ -5,8 +5,8 @@ import torch
 from chains import brownian, lattice, position
 
 import torchrare as tr
-from torchrare.engine.compiler import trace
-from torchrare.engine.compiler.columns import data_tensors, evaluate, fits_columns
+from torchrare.compiler import trace
+from torchrare.compiler.columns import data_tensors, evaluate, fits_columns
 from torchrare.engine.process import Process
 from torchrare.engine.tensor import strides
 

@@ -13,7 +13,7 @@ import torchrare as tr
 
 # Children are forked from a server that has done the imports, and has never run torch.
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["pytest", "torchrare._api", "torchrare.engine.fused"])
+_CONTEXT.set_forkserver_preload(["pytest", "torchrare.api", "torchrare.engine.fused"])
 
 
 def assert_identical(first, second, ignore=(), path="result"):

@@ -26,7 +26,7 @@ from test_resuming import METHODS, counting_problem
 
 import torchrare as tr
 from torchrare.jobs import open_job
-from torchrare.ranks import current
+from torchrare.jobs.ranks import current
 from torchrare.storage import container
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
@@ -52,7 +52,7 @@ SHARED = ["ams", "monte_carlo", "fixed_splitting", "tuned ips", "transition_time
 def subset():
     """Six batches of one run."""
     event = tr.static.Event(position, [stats.norm()], above=3.0)
-    with mock.patch("torchrare.static._subset._BATCH_NUMBERS", 1):
+    with mock.patch("torchrare.static.subset_simulation._BATCH_NUMBERS", 1):
         return tr.static.subset(event, samples=100, runs=6, unbiased=True)
 
 
@@ -152,7 +152,7 @@ def learning(folder, **arguments):
     torch.manual_seed(0)
     network = torch.nn.Sequential(torch.nn.Linear(1, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1))
     sizes = {"network": network, "rounds": 2, "states": 64, "backend": "tensor"}
-    with mock.patch("torchrare.committor.fitting._ADAM_STEPS", 2):
+    with mock.patch("torchrare.committor.learning.fitting._ADAM_STEPS", 2):
         return tr.learn_committor(brownian(), position, checkpoint=folder, **sizes | arguments)
 
 

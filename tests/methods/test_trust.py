@@ -6,7 +6,7 @@ import torch
 from chains import brownian, position
 
 import torchrare as tr
-from torchrare.estimates import from_runs
+from torchrare.results.estimates import from_runs
 
 THREE_HOLE_P = 4.35799e-8
 

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 import torchrare as tr
 from torchrare import molecules
-from torchrare.engine.compiler import compile_graph, trace
+from torchrare.compiler import compile_graph, trace
 
 
 def variables(molecule):

@@ -11,8 +11,8 @@ import torch
 from scipy import stats
 
 import torchrare as tr
-from torchrare.estimates import from_log_runs
 from torchrare.report import write_report
+from torchrare.results.estimates import from_log_runs
 
 HOSTILE = "<script>alert(1)</script> & $\\nonsense{$ 温度"
 

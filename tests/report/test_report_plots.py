@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import torchrare as tr
 from torchrare import report
-from torchrare.estimates import from_log_runs
-from torchrare.report._scenes import make_scene, resampled
+from torchrare.report.scenes import make_scene, resampled
+from torchrare.results.estimates import from_log_runs
 
 
 @pytest.fixture(scope="module")

@@ -5,8 +5,8 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from . import commands, failures, terminal
-from .options import parser
+from torchrare.cli import commands, failures, terminal
+from torchrare.cli.options import parser
 
 __all__ = ["main"]
 
@@ -32,7 +32,7 @@ def _load_library() -> None:
     """Keep torch's many objects from the collector, which would delay the start and the exit."""
     gc.disable()
     try:
-        import_module("torchrare._api")
+        import_module("torchrare.api")
         gc.freeze()
     finally:
         gc.enable()

@@ -5,9 +5,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from .. import __version__
-from ..estimates import Estimate
-from .terminal import Screen
+from torchrare import __version__
+from torchrare.cli.terminal import Screen
+from torchrare.results.estimates import Estimate
 
 _SMALL_ARRAYS = ("design_point", "importance_factors", "level_probabilities")
 

@@ -6,17 +6,17 @@ from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ..errors import TorchrareError
-from .terminal import Screen
+from torchrare.cli.terminal import Screen
+from torchrare.errors import TorchrareError
 
 if TYPE_CHECKING:
-    from ..estimates import Estimate
+    from torchrare.results.estimates import Estimate
 
 
 def systems(options: Namespace, screen: Screen) -> None:
     """List the built-in systems."""
-    from ..systems import descriptions, parameters
-    from .answers import as_json
+    from torchrare.cli.answers import as_json
+    from torchrare.systems import descriptions, parameters
 
     listing = {
         name: {"description": description, "parameters": parameters(name)}
@@ -34,14 +34,13 @@ def systems(options: Namespace, screen: Screen) -> None:
 
 def run(options: Namespace, screen: Screen) -> None:
     """Estimate what the study asks."""
-    from .. import ranks
-    from ..jobs import locked, time_limit
-    from ..storage.results import RESULT_FILE
-    from . import folders
-    from .answers import show
-    from .plans import make_plan
-    from .running import carry_out, check_time_step
-    from .studies import load_study
+    from torchrare.cli import folders
+    from torchrare.cli.answers import show
+    from torchrare.cli.plans import make_plan
+    from torchrare.cli.running import carry_out, check_time_step
+    from torchrare.cli.studies import load_study
+    from torchrare.jobs import locked, ranks, time_limit
+    from torchrare.storage.results import RESULT_FILE
 
     folder, settings = options.out, dict(options.set)
     with ExitStack() as stack:
@@ -78,8 +77,8 @@ def run(options: Namespace, screen: Screen) -> None:
 
 def report(options: Namespace, screen: Screen) -> None:
     """Redraw a report from what is stored. No study is read, and no code of the user's runs."""
-    from ..storage.results import RESULT_FILE, load
-    from .folders import REPORT_FILE
+    from torchrare.cli.folders import REPORT_FILE
+    from torchrare.storage.results import RESULT_FILE, load
 
     source = options.result
     result, is_job = load(source), source.is_dir() or source.name == RESULT_FILE
@@ -95,9 +94,8 @@ def report(options: Namespace, screen: Screen) -> None:
 def merge(options: Namespace, screen: Screen) -> None:
     """Pool the results of separate jobs."""
     import torchrare
-
-    from .answers import show
-    from .folders import REPORT_FILE, refuse_foreign_files
+    from torchrare.cli.answers import show
+    from torchrare.cli.folders import REPORT_FILE, refuse_foreign_files
 
     result, folder = torchrare.merge(*map(torchrare.load, options.results)), options.out
     if folder is not None:
@@ -110,8 +108,8 @@ def merge(options: Namespace, screen: Screen) -> None:
 
 
 def _draw(result: "Estimate", folder: Path, file: Path, title: str) -> None:
-    from ..report._page import write_page
-    from ..report._scenes import load_scene, make_scene
+    from torchrare.report.page import write_page
+    from torchrare.report.scenes import load_scene, make_scene
 
     if (scene := load_scene(result, folder)) is None:
         try:

@@ -7,7 +7,7 @@ import sysconfig
 import traceback
 from pathlib import Path
 
-from ..errors import Interrupted, TorchrareError
+from torchrare.errors import Interrupted, TorchrareError
 
 
 def explain(error: BaseException, in_full: bool) -> int:

@@ -9,15 +9,14 @@ from typing import Any
 import torch
 
 import torchrare
-
-from ..engine.starts import draw_starts
-from ..errors import TorchrareError
-from ..estimates import Estimate
-from ..problems import FinalTime
-from ..storage.results import CHECKPOINT_FILE, RESULT_FILE
-from .failures import describe
-from .plans import Plan
-from .terminal import Screen
+from torchrare.cli.failures import describe
+from torchrare.cli.plans import Plan
+from torchrare.cli.terminal import Screen
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import TorchrareError
+from torchrare.problems import FinalTime
+from torchrare.results.estimates import Estimate
+from torchrare.storage.results import CHECKPOINT_FILE, RESULT_FILE
 
 REPORT_FILE, COMMITTOR_FILE, PATHS_FILE = (
     "report.html",
@@ -45,8 +44,8 @@ def complete(
     folder: Path, plan: Plan, result: Estimate, title: str, sample: bool, screen: Screen
 ) -> None:
     """Write all but the result. A picture that cannot be made is a note: the answer stands."""
-    from ..report._page import write_page
-    from ..report._scenes import make_scene, resampled, save_scene
+    from torchrare.report.page import write_page
+    from torchrare.report.scenes import make_scene, resampled, save_scene
 
     def attempt(action: Callable[[], Any], consequence: str) -> Any:
         try:

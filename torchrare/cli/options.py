@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .. import __version__
+from torchrare import __version__
 
 _EXAMPLES = """\
 examples:

@@ -9,13 +9,12 @@ from operator import attrgetter
 from typing import Any
 
 import torchrare
-
-from ..errors import TorchrareError
-from ..estimates import Estimate
-from ..jobs.stopping import as_seconds
-from ..problems import FinalTime, Transition
-from ..systems import Study
-from .studies import literal
+from torchrare.cli.studies import literal
+from torchrare.errors import TorchrareError
+from torchrare.jobs.stopping import as_seconds
+from torchrare.problems import FinalTime, Transition
+from torchrare.results.estimates import Estimate
+from torchrare.systems import Study
 
 
 def _static(*names: str) -> dict[str, str]:

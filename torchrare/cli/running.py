@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import torchrare
-
-from ..errors import TorchrareError
-from ..estimates import Estimate, with_warnings
-from ..jobs import Job, open_job
-from .plans import Plan
-from .terminal import Screen
+from torchrare.cli.plans import Plan
+from torchrare.cli.terminal import Screen
+from torchrare.errors import TorchrareError
+from torchrare.jobs import Job, open_job
+from torchrare.results.estimates import Estimate, with_warnings
 
 _PILOT_ERROR = 0.25  # A noisier pilot says too little of the variance.
 _PILOTS = {

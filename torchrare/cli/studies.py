@@ -11,9 +11,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from .. import systems
-from ..errors import TorchrareError
-from ..systems import Study
+from torchrare import systems
+from torchrare.errors import TorchrareError
+from torchrare.systems import Study
 
 # One name wherever the file lies, so that a job resumes after its folder has moved.
 _MODULE = "__study__"

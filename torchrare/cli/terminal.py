@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from typing import Any, TextIO
 
-from ..errors import TorchrareWarning
+from torchrare.errors import TorchrareWarning
 
 
 @dataclass(eq=False)

@@ -2,16 +2,16 @@
 
 from typing import TYPE_CHECKING, Any
 
-from .automatic import estimate
-from .bursts import Bursts, burst_loss
-from .dataset import BurstDataset
-from .learning import learn_committor
-from .losses import log_space_loss, shooting_loss, variational_loss
-from .network import Committor
-from .shooting import Shooting, validate_by_shooting
+from torchrare.committor.bursts import Bursts, burst_loss
+from torchrare.committor.dataset import BurstDataset
+from torchrare.committor.learning.learn import learn_committor
+from torchrare.committor.losses import log_space_loss, shooting_loss, variational_loss
+from torchrare.committor.network import Committor
+from torchrare.committor.shooting import Shooting, validate_by_shooting
 
 if TYPE_CHECKING:
-    from .training import CommittorModule
+    from torchrare.auto.probability import estimate
+    from torchrare.committor.training import CommittorModule
 
 __all__ = [
     "BurstDataset",
@@ -32,7 +32,11 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """Lightning takes seconds to import, so it waits until it is asked for."""
     if name == "CommittorModule":
-        from .training import CommittorModule
+        from torchrare.committor.training import CommittorModule
 
         return CommittorModule
+    if name == "estimate":
+        from torchrare.auto.probability import estimate
+
+        return estimate
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

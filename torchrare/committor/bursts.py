@@ -13,19 +13,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..engine import noise
-from ..engine.backends import open_engine
-from ..engine.base import Engine
-from ..engine.process import HIT, MISSED, Process
-from ..engine.replicas import Replicas
-from ..errors import TorchrareError
-from ..jobs import Job, Table
-from ..methods.steering import Steering
-from ..problems import Transition
-from .guidance import suitable_steering
-from .losses import log_space_loss
-from .network import Committor
-from .rows import Points, Widened
+from torchrare.committor.guidance import suitable_steering
+from torchrare.committor.losses import log_space_loss
+from torchrare.committor.network import Committor
+from torchrare.committor.rows import Points, Widened
+from torchrare.engine import noise
+from torchrare.engine.backends import open_engine
+from torchrare.engine.base import Engine
+from torchrare.engine.process import HIT, MISSED, Process
+from torchrare.engine.replicas import Replicas
+from torchrare.errors import TorchrareError
+from torchrare.jobs import Job, Table
+from torchrare.methods.sampling.steering import Steering
+from torchrare.problems import Transition
 
 # A burst ends when log(w h) has moved this far, which bounds the variance of its target, or when
 # log h has. So its length suits itself to the problem, the place and the quality of the network.

@@ -8,20 +8,20 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from .. import _checks as check
-from ..engine.process import DEFAULT_MAX_STEPS
-from ..engine.starts import draw_starts
-from ..errors import TorchrareError
-from ..estimates import Estimate
-from ..jobs import open_job
-from ..methods.reactive import transition_process
-from ..problems import Transition
-from ..progress import Progress
-from .bursts import Bursts, lag_for, open_bursts, run_bursts
-from .fitting import fit_guesses
-from .network import Committor
-from .rows import Points
-from .scouting import depends_on_time, run_options
+from torchrare import checks as check
+from torchrare.committor.bursts import Bursts, lag_for, open_bursts, run_bursts
+from torchrare.committor.learning.fitting import fit_guesses
+from torchrare.committor.learning.scouting import depends_on_time, run_options
+from torchrare.committor.network import Committor
+from torchrare.committor.rows import Points
+from torchrare.engine.process import DEFAULT_MAX_STEPS
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import TorchrareError
+from torchrare.jobs import open_job
+from torchrare.methods.reactive import transition_process
+from torchrare.problems import Transition
+from torchrare.progress import Progress
+from torchrare.results.estimates import Estimate
 
 
 class BurstDataset(Dataset[Bursts]):

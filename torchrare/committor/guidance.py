@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from ..engine import noise
-from ..methods.steering import Steering, logit_at, noise_slope
-from ..problems import Transition
-from .rows import Points
+from torchrare.committor.rows import Points
+from torchrare.engine import noise
+from torchrare.methods.sampling.steering import Steering, logit_at, noise_slope
+from torchrare.problems import Transition
 
 LEAPING = Steering(tries=9)
 _LEAP_SHARE = 0.02  # The mean share of q in leaps, from which they are worth their cost.

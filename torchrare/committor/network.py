@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, logsigmoid
 
-from .. import _checks as check
-from ..engine.noise import derive_seed
-from ..engine.starts import draw_starts
-from ..errors import TorchrareError
-from ..problems import Transition
-from ..storage import container
+from torchrare import checks as check
+from torchrare.engine.noise import derive_seed
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import TorchrareError
+from torchrare.problems import Transition
+from torchrare.storage import container
 
 DEFAULT_HIDDEN = (16, 16, 16)
 _KIND, _VERSION = "committor", 1

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..engine.process import Process
-from ..problems import Dynamics, Transition
+from torchrare.engine.process import Process
+from torchrare.problems import Dynamics, Transition
 
 
 @dataclass(frozen=True)

@@ -8,21 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..engine.backends import open_engine
-from ..engine.process import DEFAULT_MAX_STEPS, HIT
-from ..engine.starts import draw_starts
-from ..errors import TorchrareError
-from ..estimates import from_hits
-from ..jobs import Job, open_job
-from ..methods.reactive import transition_process
-from ..methods.steering import logit_at
-from ..problems import Transition
-from ..progress import Progress
-from .bursts import shoot
-from .exploration import explore
-from .rows import Points
-from .scouting import run_options, scout
+from torchrare import checks as check
+from torchrare.committor.bursts import shoot
+from torchrare.committor.learning.exploration import explore
+from torchrare.committor.learning.scouting import run_options, scout
+from torchrare.committor.rows import Points
+from torchrare.engine.backends import open_engine
+from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import TorchrareError
+from torchrare.jobs import Job, open_job
+from torchrare.methods.reactive import transition_process
+from torchrare.methods.sampling.steering import logit_at
+from torchrare.problems import Transition
+from torchrare.progress import Progress
+from torchrare.results.estimates import from_hits
 
 _REPLICAS, _RUNS = 64, 8
 

@@ -11,12 +11,12 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..ranks import Ranks
-from .bursts import burst_loss
-from .fitting import ADAM_RATE, adam, adam_schedule
-from .network import Committor
+from torchrare import checks as check
+from torchrare.committor.bursts import burst_loss
+from torchrare.committor.learning.fitting import ADAM_RATE, adam, adam_schedule
+from torchrare.committor.network import Committor
+from torchrare.errors import TorchrareError
+from torchrare.jobs.ranks import Ranks
 
 
 class CommittorModule(LightningModule):

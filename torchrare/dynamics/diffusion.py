@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from .._constants import like
-from ..errors import TorchrareError
-from ..problems import Dynamics
-from .forces import with_autograd
+from torchrare import checks as check
+from torchrare.constants import like
+from torchrare.dynamics.forces import with_autograd
+from torchrare.errors import TorchrareError
+from torchrare.problems import Dynamics
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..problems import StateFunction
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.problems import StateFunction
 
 _CONSTANT_MAKERS = {
     form.format(fill) for fill in ("zeros", "ones", "full") for form in ("{}", "{}_like", "new_{}")

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..problems import Dynamics
-from .forces import with_autograd
+from torchrare import checks as check
+from torchrare.dynamics.forces import with_autograd
+from torchrare.problems import Dynamics
 
 
 class MarkovChain(Dynamics):

@@ -5,9 +5,9 @@ from dataclasses import KW_ONLY, dataclass, field
 
 from torch import Tensor
 
-from .. import _checks as check
-from ..problems import Dynamics, StateFunction
-from .forces import check_potential, force_at
+from torchrare import checks as check
+from torchrare.dynamics.forces import check_potential, force_at
+from torchrare.problems import Dynamics, StateFunction
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from .._constants import like
-from ..errors import TorchrareError
-from ..problems import Dynamics, StateFunction
-from .forces import check_potential, force_at
+from torchrare import checks as check
+from torchrare.constants import like
+from torchrare.dynamics.forces import check_potential, force_at
+from torchrare.errors import TorchrareError
+from torchrare.problems import Dynamics, StateFunction
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from typing import Any
 
 import torch
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from .base import Engine
-from .probe import PROBE_ROWS, outside_sets, probe
-from .process import Process
-from .starts import draw_starts
-from .tensor import TensorEngine
+from torchrare import checks as check
+from torchrare.engine.base import Engine
+from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe
+from torchrare.engine.process import Process
+from torchrare.engine.starts import draw_starts
+from torchrare.engine.tensor import TensorEngine
+from torchrare.errors import TorchrareError
 
 BACKENDS = ("auto", "fused", "tensor")
 
@@ -52,8 +52,8 @@ def _fused(process: Process, starts: torch.Tensor, backend: str, notes: list[str
             "The fused back end runs torch code on the CPU, not a black-box dynamics or another "
             "device. Use backend='tensor'."
         )
-    from .compiler import Unfusable
-    from .fused import FusedEngine
+    from torchrare.compiler import Unfusable
+    from torchrare.engine.fused import FusedEngine
 
     try:
         return FusedEngine(process, starts)

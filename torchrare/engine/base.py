@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import memory, noise
-from .frames import Frames
-from .population import Population
-from .process import NEVER, Process
-from .replicas import Replicas
-from .swarm import Swarm
+from torchrare.engine import memory, noise
+from torchrare.engine.frames import Frames
+from torchrare.engine.population import Population
+from torchrare.engine.process import NEVER, Process
+from torchrare.engine.replicas import Replicas
+from torchrare.engine.swarm import Swarm
 
 
 class Engine(ABC):

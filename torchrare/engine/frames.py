@@ -7,7 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from . import memory
+from torchrare.engine import memory
 
 
 @dataclass(eq=False)

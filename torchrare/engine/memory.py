@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..errors import TorchrareError
+from torchrare.errors import TorchrareError
 
 
 def available(device: torch.device) -> float:

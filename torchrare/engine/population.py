@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import memory
-from .replicas import Replicas
+from torchrare.engine import memory
+from torchrare.engine.replicas import Replicas
 
 
 @dataclass(eq=False)

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ..errors import TorchrareError
-from . import noise
-from .process import Process
+from torchrare.engine import noise
+from torchrare.engine.process import Process
+from torchrare.errors import TorchrareError
 
 PROBE_ROWS = 13  # Unlikely to equal a dimension, which would hide a wrong axis.
 

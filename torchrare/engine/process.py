@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..problems import Dynamics, StateFunction
+from torchrare import checks as check
+from torchrare.problems import Dynamics, StateFunction
 
 # The status of a replica.
 RUNNING = 0

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-from ..errors import TorchrareError
-from . import process
-from .frames import Frames
+from torchrare.engine import process
+from torchrare.engine.frames import Frames
+from torchrare.errors import TorchrareError
 
 
 @dataclass(eq=False)

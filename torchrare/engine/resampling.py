@@ -12,7 +12,7 @@ The schemes differ in the law of the points:
 import torch
 from torch import Tensor
 
-from . import noise
+from torchrare.engine import noise
 
 SCHEMES = ("multinomial", "systematic", "stratified", "residual")
 EVENLY_SPACED = ("systematic", "stratified")

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..problems import as_states
-from .noise import derive_seed
+from torchrare import checks as check
+from torchrare.engine.noise import derive_seed
+from torchrare.errors import TorchrareError
+from torchrare.problems import as_states
 
 
 def draw_starts(start: Any, size: int, seed: int, runs: range, device: torch.device) -> Tensor:

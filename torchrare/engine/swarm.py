@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import resampling
-from .frames import Frames
-from .replicas import Replicas
+from torchrare.engine import resampling
+from torchrare.engine.frames import Frames
+from torchrare.engine.replicas import Replicas
 
 
 @dataclass(eq=False)

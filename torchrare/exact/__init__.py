@@ -1,5 +1,5 @@
 """Deterministic answers for chains in one or two dimensions, to test sampling methods against."""
 
-from .solution import Solution, solve
+from torchrare.exact.solution import Solution, solve
 
 __all__ = ["Solution", "solve"]

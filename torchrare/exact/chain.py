@@ -10,9 +10,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..problems import Transition
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.problems import Transition
 
 Array = NDArray[Any]
 FREE, IN_A, IN_B = 0, 1, 2  # The labels of points.

@@ -6,9 +6,16 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import integrate, ndimage, sparse
 
-from .chain import FREE, IN_A, IN_B, Array, Chain
-from .lattice import MAX_ENTRIES, Lattice, check_size, lagrange_basis, stencil, tensor_product
-from .meshes import Region, Step
+from torchrare.exact.chain import FREE, IN_A, IN_B, Array, Chain
+from torchrare.exact.lattice import (
+    MAX_ENTRIES,
+    Lattice,
+    check_size,
+    lagrange_basis,
+    stencil,
+    tensor_product,
+)
+from torchrare.exact.meshes import Region, Step
 
 _CELLS = 72  # Along each axis, before grading.
 _FINEST, _GROWTH = 0.4, 0.15  # A cell's size at a wall, in `chain.scale`, and its rate of growth.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from .chain import Array
+from torchrare.exact.chain import Array
 
 _LEAF = 192
 _SHORT_STAY = 1e5  # A block that is left within this many steps loses few digits to LAPACK.

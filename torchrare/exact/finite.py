@@ -7,10 +7,10 @@ from itertools import islice
 import numpy as np
 from scipy import sparse, spatial
 
-from ..estimates import warn
-from .chain import Array, Chain
-from .elimination import Elimination
-from .meshes import Mesh, Step
+from torchrare.exact.chain import Array, Chain
+from torchrare.exact.elimination import Elimination
+from torchrare.exact.meshes import Mesh, Step
+from torchrare.results.estimates import warn
 
 _STRANDED = 1e-3  # A point with a smaller chance of staying on the mesh is off it.
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import ndimage, sparse
 
-from ..errors import TorchrareError
-from .chain import Array
+from torchrare.errors import TorchrareError
+from torchrare.exact.chain import Array
 
 MAX_ENTRIES = 1.2e8  # Of a transition matrix.
 _MAX_POINTS = 2e7

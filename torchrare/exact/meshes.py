@@ -12,8 +12,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import ndimage, sparse, spatial
 
-from .chain import FREE, IN_A, IN_B, Array, Chain
-from .lattice import MAX_ENTRIES, Lattice, check_size, set_weights
+from torchrare.exact.chain import FREE, IN_A, IN_B, Array, Chain
+from torchrare.exact.lattice import MAX_ENTRIES, Lattice, check_size, set_weights
 
 _MAX_DRIFT = 4.0  # In standard deviations: a faster drift is not reversed by any likely path.
 

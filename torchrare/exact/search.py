@@ -5,12 +5,12 @@ import math
 import numpy as np
 from scipy import spatial
 
-from ..errors import TorchrareError
-from .chain import FREE, Array, Chain
-from .degenerate import InterpolatedMesh
-from .finite import FiniteChain
-from .lattice import Lattice
-from .meshes import GaussianMesh, Mesh, Region
+from torchrare.errors import TorchrareError
+from torchrare.exact.chain import FREE, Array, Chain
+from torchrare.exact.degenerate import InterpolatedMesh
+from torchrare.exact.finite import FiniteChain
+from torchrare.exact.lattice import Lattice
+from torchrare.exact.meshes import GaussianMesh, Mesh, Region
 
 _ESCAPE = 1e-5  # The chance of leaving the region, as a share of that of the rarer outcome.
 _ROUGH_SPACING = 1.7  # In standard deviations of a step, like the reaches.

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..problems import StateFunction, Transition
-from .chain import FREE, IN_A, IN_B, Array, Chain
-from .finite import FiniteChain
-from .search import discretise
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.exact.chain import FREE, IN_A, IN_B, Array, Chain
+from torchrare.exact.finite import FiniteChain
+from torchrare.exact.search import discretise
+from torchrare.problems import StateFunction, Transition
 
 _MAX_DURATION_STEPS = 10**6
 

@@ -1,10 +1,10 @@
 """Carries a method's independent runs from start to finish, across crashes and ranks."""
 
-from ..storage.fingerprints import provenance
-from .job import Checkpoint, Job, open_job
-from .locks import locked
-from .simulation import Simulation, Table
-from .stopping import time_limit
+from torchrare.jobs.job import Checkpoint, Job, open_job
+from torchrare.jobs.locks import locked
+from torchrare.jobs.simulation import Simulation, Table
+from torchrare.jobs.stopping import time_limit
+from torchrare.storage.fingerprints import provenance
 
 __all__ = [
     "Checkpoint",

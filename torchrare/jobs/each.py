@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..storage import container
-from .simulation import Table
+from torchrare.jobs.simulation import Table
+from torchrare.storage import container
 
 
 class Calls:

@@ -3,8 +3,8 @@
 import os
 from typing import Any
 
-from ..storage.fingerprints import differences
-from ..storage.structure import describe
+from torchrare.storage.fingerprints import differences
+from torchrare.storage.structure import describe
 
 Identity = dict[str, Any]  # "method", "seed", "settings" and "provenance".
 

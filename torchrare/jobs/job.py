@@ -11,16 +11,16 @@ from typing import Any, TypeVar
 
 import torch
 
-from .. import _checks as check
-from ..engine.noise import derive_seed
-from ..estimates import Estimate, announce, with_warnings
-from ..progress import Progress, reporting
-from ..ranks import Ranks, single_rank
-from ..storage.codec import pack
-from .each import Calls
-from .ledger import Ledger, open_ledger
-from .simulation import Simulation, Table
-from .waves import Waves
+from torchrare import checks as check
+from torchrare.engine.noise import derive_seed
+from torchrare.jobs.each import Calls
+from torchrare.jobs.ledger import Ledger, open_ledger
+from torchrare.jobs.ranks import Ranks, single_rank
+from torchrare.jobs.simulation import Simulation, Table
+from torchrare.jobs.waves import Waves
+from torchrare.progress import Progress, reporting
+from torchrare.results.estimates import Estimate, announce, with_warnings
+from torchrare.storage.codec import pack
 
 Checkpoint = str | os.PathLike[str] | None
 Value = TypeVar("Value")

@@ -8,17 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .. import ranks as ranks_module
-from ..errors import Interrupted, TorchrareError
-from ..estimates import Estimate
-from ..ranks import Ranks
-from ..storage import container, results
-from ..storage.codec import Packed, pack
-from ..storage.files import remove_drafts
-from ..storage.fingerprints import Fingerprints
-from .identity import TRUST_VARIABLE, Identity, changes, identify
-from .locks import locked
-from .stopping import Watch, interruption
+from torchrare.errors import Interrupted, TorchrareError
+from torchrare.jobs import ranks as ranks_module
+from torchrare.jobs.identity import TRUST_VARIABLE, Identity, changes, identify
+from torchrare.jobs.locks import locked
+from torchrare.jobs.ranks import Ranks
+from torchrare.jobs.stopping import Watch, interruption
+from torchrare.results.estimates import Estimate
+from torchrare.storage import container, results
+from torchrare.storage.codec import Packed, pack
+from torchrare.storage.files import remove_drafts
+from torchrare.storage.fingerprints import Fingerprints
 
 _VERSION = 1
 _INTERVAL_VARIABLE = "TORCHRARE_CHECKPOINT_SECONDS"

@@ -6,9 +6,9 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
-from .. import ranks
-from ..errors import TorchrareError
-from ..storage.files import as_path, cannot_write
+from torchrare.errors import TorchrareError
+from torchrare.jobs import ranks
+from torchrare.storage.files import as_path, cannot_write
 
 _LOCK_FILE = "job.lock"
 

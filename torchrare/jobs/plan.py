@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from ..storage.codec import Packed
-from .simulation import Table, join
+from torchrare.jobs.simulation import Table, join
+from torchrare.storage.codec import Packed
 
 
 @dataclass(eq=False)

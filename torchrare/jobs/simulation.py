@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ..engine.base import Engine
+from torchrare.engine.base import Engine
 
 # Named columns on the CPU. Each has a row for every run, or for every item of every run, in the
 # order of the runs; so the tables of consecutive waves join end to end.

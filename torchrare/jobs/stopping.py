@@ -13,9 +13,9 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from .. import _checks as check
-from ..errors import Interrupted, TorchrareError
-from ..storage.results import CHECKPOINT_FILE
+from torchrare import checks as check
+from torchrare.errors import Interrupted, TorchrareError
+from torchrare.storage.results import CHECKPOINT_FILE
 
 # Exit statuses. 75 is EX_TEMPFAIL, "try again"; the others are 128 plus the signal.
 OUT_OF_TIME, CANCELLED, TERMINATED = 75, 130, 143

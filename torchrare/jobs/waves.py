@@ -8,15 +8,15 @@ from typing import Any
 
 import torch
 
-from ..engine import memory
-from ..errors import TorchrareError
-from ..ranks import Exchange, Rows
-from ..storage import container
-from ..storage.codec import pack
-from ..storage.fingerprints import differences
-from .ledger import Ledger
-from .plan import Share, deal, in_order, level_out, next_wave
-from .simulation import Simulation, Table
+from torchrare.engine import memory
+from torchrare.errors import TorchrareError
+from torchrare.jobs.ledger import Ledger
+from torchrare.jobs.plan import Share, deal, in_order, level_out, next_wave
+from torchrare.jobs.ranks import Exchange, Rows
+from torchrare.jobs.simulation import Simulation, Table
+from torchrare.storage import container
+from torchrare.storage.codec import pack
+from torchrare.storage.fingerprints import differences
 
 _TALK_SECONDS = 0.05  # Between exchanges of news, while a rank has work.
 

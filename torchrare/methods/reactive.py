@@ -8,16 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..engine.probe import blaming
-from ..engine.process import HIT, Process
-from ..engine.replicas import Replicas
-from ..errors import TorchrareError
-from ..estimates import Estimate, from_log_runs
-from ..jobs import Table
-from ..paths import Paths
-from ..problems import Transition
-from ..uncertainty import error_of_mean
+from torchrare import checks as check
+from torchrare.engine.probe import blaming
+from torchrare.engine.process import HIT, Process
+from torchrare.engine.replicas import Replicas
+from torchrare.errors import TorchrareError
+from torchrare.jobs import Table
+from torchrare.problems import Transition
+from torchrare.results.estimates import Estimate, from_log_runs
+from torchrare.results.paths import Paths
+from torchrare.results.uncertainty import error_of_mean
 
 _SAMPLED_DURATIONS = 2**16  # Over all runs: enough for a histogram.
 

@@ -3,15 +3,15 @@
 The functions here need the `md` extra, and say so if it is missing.
 """
 
-from .black_box import OpenMMDynamics
-from .energy import potential
-from .features import InternalCoordinates
-from .geometry import angle, dihedral, distance, region, rmsd
-from .langevin import Langevin
-from .loading import load_amber, load_pdb, load_system
-from .molecule import Molecule
-from .peptides import polyalanine
-from .trajectories import to_mdtraj, write_paths
+from torchrare.molecules.black_box import OpenMMDynamics
+from torchrare.molecules.energy import potential
+from torchrare.molecules.features import InternalCoordinates
+from torchrare.molecules.geometry import angle, dihedral, distance, region, rmsd
+from torchrare.molecules.langevin import Langevin
+from torchrare.molecules.loading import load_amber, load_pdb, load_system
+from torchrare.molecules.molecule import Molecule
+from torchrare.molecules.peptides import polyalanine
+from torchrare.molecules.trajectories import to_mdtraj, write_paths
 
 __all__ = [
     "InternalCoordinates",

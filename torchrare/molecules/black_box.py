@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ._openmm import need, plain, positive
-from .molecule import Molecule, check_molecule, new_context
-from .thermal import ThermalDynamics
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.molecules.molecule import Molecule, check_molecule, new_context
+from torchrare.molecules.openmm_access import need, plain, positive
+from torchrare.molecules.thermal import ThermalDynamics
 
 # All contexts on the Reference platform, and all barostats, draw from one random stream.
 _ONE_AT_A_TIME = threading.RLock()

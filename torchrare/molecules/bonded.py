@@ -9,7 +9,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ._tables import TINY, Tables, column, cross, dot, indices, norm, pick
+from torchrare.molecules.tables import TINY, Tables, column, cross, dot, indices, norm, pick
 
 
 class Bonded:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._tables import Tables, column, dot, indices, pick
+from torchrare.molecules.tables import Tables, column, dot, indices, pick
 
 _CHEAP_DEGREE = 4  # Eliminating a constraint with this few neighbours adds little fill.
 

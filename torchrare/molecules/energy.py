@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..dynamics.forces import gradient
-from ..errors import TorchrareError
-from . import implicit_solvent
-from ._openmm import check_system, need, plain
-from .bonded import Bonded
-from .nonbonded import Nonbonded
+from torchrare.dynamics.forces import gradient
+from torchrare.errors import TorchrareError
+from torchrare.molecules import implicit_solvent
+from torchrare.molecules.bonded import Bonded
+from torchrare.molecules.nonbonded import Nonbonded
+from torchrare.molecules.openmm_access import check_system, need, plain
 
 USE_OPENMM = "Run this system through OpenMM itself, with torchrare.molecules.OpenMMDynamics."
 

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import TorchrareError
-from ._tables import Tables, norm
-from .geometry import Chains, torsion_parts
-from .molecule import Molecule, check_molecule
+from torchrare.errors import TorchrareError
+from torchrare.molecules.geometry import Chains, torsion_parts
+from torchrare.molecules.molecule import Molecule, check_molecule
+from torchrare.molecules.tables import Tables, norm
 
 _LAG = 0.001  # Rates are differences over this time, in ps.
 _MOST_DISTANCES = 5000

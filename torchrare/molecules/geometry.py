@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import TorchrareError
-from ..problems import StateFunction
-from ..sets import interval
-from ._openmm import in_unit
-from ._tables import TINY, Tables, cross, dot, indices, norm, pick
-from .molecule import Molecule, check_molecule
+from torchrare.errors import TorchrareError
+from torchrare.molecules.molecule import Molecule, check_molecule
+from torchrare.molecules.openmm_access import in_unit
+from torchrare.molecules.tables import TINY, Tables, cross, dot, indices, norm, pick
+from torchrare.problems import StateFunction
+from torchrare.sets import interval
 
 
 @dataclass(frozen=True, eq=False)

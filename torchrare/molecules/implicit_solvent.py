@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._openmm import need, plain
-from ._tables import Tables, dot, pick
-from .nonbonded import COULOMB
+from torchrare.molecules.nonbonded import COULOMB
+from torchrare.molecules.openmm_access import need, plain
+from torchrare.molecules.tables import Tables, dot, pick
 
 _OFFSET = 0.009  # Between an atom's radius and the one that the Born integral uses, in nm.
 _PROBE = 0.14  # The radius of a water molecule, in nm.

@@ -8,16 +8,16 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .. import _checks as check
-from ..dynamics.forces import force_at
-from ..errors import TorchrareError
-from ..problems import StateFunction
-from ._openmm import plain, positive
-from ._tables import Tables
-from .constraints import Constraints, Projector, settled
-from .energy import USE_OPENMM, Potential
-from .molecule import Molecule
-from .thermal import ThermalDynamics
+from torchrare import checks as check
+from torchrare.dynamics.forces import force_at
+from torchrare.errors import TorchrareError
+from torchrare.molecules.constraints import Constraints, Projector, settled
+from torchrare.molecules.energy import USE_OPENMM, Potential
+from torchrare.molecules.molecule import Molecule
+from torchrare.molecules.openmm_access import plain, positive
+from torchrare.molecules.tables import Tables
+from torchrare.molecules.thermal import ThermalDynamics
+from torchrare.problems import StateFunction
 
 _MOST_SWEEPS = 30
 _REST_SHARE = 0.05

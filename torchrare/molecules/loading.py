@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ._openmm import in_unit, need, plain
-from .molecule import Molecule
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.molecules.molecule import Molecule
+from torchrare.molecules.openmm_access import in_unit, need, plain
 
 File = str | os.PathLike[str]
 

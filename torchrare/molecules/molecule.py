@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ._openmm import check_system, in_unit, need, plain
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.molecules.openmm_access import check_system, in_unit, need, plain
 
 _SMALL = 200  # Up to this many atoms, OpenMM's Reference platform is its fastest on a CPU.
 

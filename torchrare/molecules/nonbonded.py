@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._openmm import plain
-from ._tables import Tables, dot, pick
+from torchrare.molecules.openmm_access import plain
+from torchrare.molecules.tables import Tables, dot, pick
 
 COULOMB = 138.93545764438198  # 1 / (4 pi epsilon_0), in kJ nm / (mol e^2).
 

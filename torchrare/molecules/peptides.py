@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks as check
-from ._openmm import in_unit, need
-from .molecule import Molecule
+from torchrare import checks as check
+from torchrare.molecules.molecule import Molecule
+from torchrare.molecules.openmm_access import in_unit, need
 
 _TETRAHEDRAL = 109.5
 

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..problems import Dynamics, StateFunction
-from ._openmm import BOLTZMANN, need, positive
-from ._tables import Tables
-from .features import InternalCoordinates
-from .molecule import Molecule, check_molecule
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.molecules.features import InternalCoordinates
+from torchrare.molecules.molecule import Molecule, check_molecule
+from torchrare.molecules.openmm_access import BOLTZMANN, need, positive
+from torchrare.molecules.tables import Tables
+from torchrare.problems import Dynamics, StateFunction
 
 
 class ThermalDynamics(Dynamics):

@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..estimates import Estimate
-from ..paths import Paths
-from ._openmm import need
-from .molecule import Molecule, check_molecule
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.molecules.molecule import Molecule, check_molecule
+from torchrare.molecules.openmm_access import need
+from torchrare.results.estimates import Estimate
+from torchrare.results.paths import Paths
 
 _OURS = re.compile(r"topology\.pdb|weights\.csv|path_\d+\.(dcd|xtc)")
 

@@ -12,13 +12,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..engine import noise
-from ..engine.base import Engine
-from ..engine.process import HIT, Process
-from ..engine.replicas import Replicas
-from ..engine.starts import draw_starts
-from ..jobs import Job, Table
+from torchrare import checks as check
+from torchrare.engine import noise
+from torchrare.engine.base import Engine
+from torchrare.engine.process import HIT, Process
+from torchrare.engine.replicas import Replicas
+from torchrare.engine.starts import draw_starts
+from torchrare.jobs import Job, Table
 
 _FEWEST_CYCLES, _MOST_CYCLES = 8, 512
 

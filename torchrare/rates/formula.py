@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..estimates import Estimate, from_log_runs
-from ..methods.reactive import conditional_mean
-from ..uncertainty import error_of_mean
+from torchrare.methods.reactive import conditional_mean
+from torchrare.results.estimates import Estimate, from_log_runs
+from torchrare.results.uncertainty import error_of_mean
 
 
 def mean_time(terms: dict[str, Tensor], **fields: Any) -> Estimate:

@@ -7,12 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .. import _checks as check
-from ..engine.noise import derive_seed
-from ..errors import TorchrareError
-from ..estimates import Estimate, announce
-from ..problems import FinalTime, Transition
-from ..ranks import own_rank
+from torchrare import checks as check
+from torchrare.engine.noise import derive_seed
+from torchrare.errors import TorchrareError
+from torchrare.jobs.ranks import own_rank
+from torchrare.problems import FinalTime, Transition
+from torchrare.results.estimates import Estimate, announce
 
 Method = Callable[..., Estimate]
 

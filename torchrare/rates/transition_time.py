@@ -7,21 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..engine.backends import open_engine
-from ..engine.population import Population
-from ..engine.probe import PROBE_ROWS
-from ..engine.process import DEFAULT_MAX_STEPS, HIT, Process
-from ..engine.starts import draw_starts
-from ..errors import TorchrareError
-from ..estimates import Estimate
-from ..jobs import Checkpoint, Job, Table, open_job
-from ..methods.ams import AdaptiveSplitting, check_sizes
-from ..methods.reactive import Observables, Reactive, transition_process
-from ..problems import StateFunction, Transition
-from ..progress import Progress
-from .cycles import Cycles, choose_burn_in, leaving, place_surface
-from .formula import mean_time
+from torchrare import checks as check
+from torchrare.engine.backends import open_engine
+from torchrare.engine.population import Population
+from torchrare.engine.probe import PROBE_ROWS
+from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import TorchrareError
+from torchrare.jobs import Checkpoint, Job, Table, open_job
+from torchrare.methods.reactive import Observables, Reactive, transition_process
+from torchrare.methods.splitting.ams import AdaptiveSplitting, check_sizes
+from torchrare.problems import StateFunction, Transition
+from torchrare.progress import Progress
+from torchrare.rates.cycles import Cycles, choose_burn_in, leaving, place_surface
+from torchrare.rates.formula import mean_time
+from torchrare.results.estimates import Estimate
 
 _EXITS_PER_WALKER = 16
 _DEFAULT_RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 24, 4096
@@ -196,7 +196,7 @@ def _learn(
     has_core: bool,
 ) -> tuple[Any, int]:
     """The committor, and the steps that it cost."""
-    from ..committor import learn_committor
+    from torchrare.committor import learn_committor
 
     device = check.device(options["device"] or getattr(problem.start, "device", None))
     steps = 0

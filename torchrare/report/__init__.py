@@ -3,17 +3,17 @@
 Every plot draws on the matplotlib axes `ax`, or on new ones, and returns them.
 """
 
-from ._convergence import plot_arrhenius, plot_running, plot_runs
-from ._distributions import (
+from torchrare.report.convergence import plot_arrhenius, plot_running, plot_runs
+from torchrare.report.distributions import (
     plot_density,
     plot_durations,
     plot_importance,
     plot_levels,
     plot_samples,
 )
-from ._learning import plot_shooting, plot_training
-from ._page import write_report
-from ._pictures import plot_committor, plot_field, plot_paths, plot_traces
+from torchrare.report.learning import plot_shooting, plot_training
+from torchrare.report.page import write_report
+from torchrare.report.pictures import plot_committor, plot_field, plot_paths, plot_traces
 
 __all__ = [
     "plot_arrhenius",

@@ -13,14 +13,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..errors import TorchrareError
+from torchrare.errors import TorchrareError
 
 # Classes in results go by a name that outlives a move to another module, and are rebuilt by their
 # constructor, so that a later release can add fields. Other dataclasses go by their address.
 _PUBLIC = {
-    "Estimate": "torchrare.estimates",
-    "Paths": "torchrare.paths",
-    "ErrorLaw": "torchrare.uncertainty",
+    "Estimate": "torchrare.results.estimates",
+    "Paths": "torchrare.results.paths",
+    "ErrorLaw": "torchrare.results.uncertainty",
     "Committor": "torchrare.committor.network",
 }
 

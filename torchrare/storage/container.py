@@ -9,9 +9,9 @@ import safetensors.torch
 import torch
 from safetensors import SafetensorError
 
-from ..errors import TorchrareError
-from .codec import Packed, pack
-from .files import write_atomically
+from torchrare.errors import TorchrareError
+from torchrare.storage.codec import Packed, pack
+from torchrare.storage.files import write_atomically
 
 
 def write(path: Path, kind: str, version: int, content: Any, *, overwrite: bool = False) -> None:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..errors import TorchrareError
+from torchrare.errors import TorchrareError
 
 
 def as_path(name: str, value: Any) -> Path:

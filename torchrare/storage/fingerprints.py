@@ -14,13 +14,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import __version__
-from .. import _checks as check
-from ..engine import noise
-from ..engine.starts import draw_starts
-from ..problems import Dynamics, FinalTime, Transition
-from .structure import BYTECODE, Entries, describe, plain_text
-from .traces import trace
+from torchrare import __version__
+from torchrare import checks as check
+from torchrare.engine import noise
+from torchrare.engine.starts import draw_starts
+from torchrare.problems import Dynamics, FinalTime, Transition
+from torchrare.storage.structure import BYTECODE, Entries, describe, plain_text
+from torchrare.storage.traces import trace
 
 _TRACED, _VALUES = "operations ", "values on test states"
 _TOLERANCE = 1e-3  # For those values, which other machines round differently.

@@ -5,11 +5,11 @@ import re
 import time
 from pathlib import Path
 
-from ..errors import TorchrareError
-from ..estimates import Estimate
-from ..ranks import own_rank
-from . import container
-from .files import as_path, write_atomically
+from torchrare.errors import TorchrareError
+from torchrare.jobs.ranks import own_rank
+from torchrare.results.estimates import Estimate
+from torchrare.storage import container
+from torchrare.storage.files import as_path, write_atomically
 
 RESULT_FILE, CHECKPOINT_FILE = "result.safetensors", "checkpoint.safetensors"
 _VERSION = 1

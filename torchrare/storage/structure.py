@@ -24,7 +24,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from .traces import array_digest, digest, number_text
+from torchrare.storage.traces import array_digest, digest, number_text
 
 Entries = dict[str, str]
 

@@ -6,15 +6,20 @@ from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ..errors import TorchrareError
+from torchrare.errors import TorchrareError
 
 if TYPE_CHECKING:
-    from .dipeptide import alanine_dipeptide
-    from .fibre import optical_fibre
-    from .phase_field import allen_cahn
-    from .study import Study, View
-    from .walks import drifted_brownian, gaussian_walk
-    from .wells import double_well, muller_brown, three_hole, underdamped_double_well
+    from torchrare.systems.dipeptide import alanine_dipeptide
+    from torchrare.systems.fibre import optical_fibre
+    from torchrare.systems.phase_field import allen_cahn
+    from torchrare.systems.study import Study, View
+    from torchrare.systems.walks import drifted_brownian, gaussian_walk
+    from torchrare.systems.wells import (
+        double_well,
+        muller_brown,
+        three_hole,
+        underdamped_double_well,
+    )
 
 __all__ = [
     "Study",

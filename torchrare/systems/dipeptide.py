@@ -7,10 +7,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .. import molecules
-from ..molecules._openmm import need
-from ..problems import Transition
-from .study import Study, View
+from torchrare import molecules
+from torchrare.molecules.openmm_access import need
+from torchrare.problems import Transition
+from torchrare.systems.study import Study, View
 
 _PHI = ("ACE:C", "ALA:N", "ALA:CA", "ALA:C")
 _PSI = ("ALA:N", "ALA:CA", "ALA:C", "NME:N")

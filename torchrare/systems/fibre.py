@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from .._constants import like
-from ..errors import TorchrareError
-from ..problems import Dynamics, FinalTime
-from .study import Study, View
+from torchrare import checks as check
+from torchrare.constants import like
+from torchrare.errors import TorchrareError
+from torchrare.problems import Dynamics, FinalTime
+from torchrare.systems.study import Study, View
 
 
 def optical_fibre(

@@ -7,12 +7,12 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from .. import _checks as check
-from .._constants import like
-from ..dynamics import MarkovChain
-from ..errors import TorchrareError
-from ..problems import Transition
-from .study import Study, View
+from torchrare import checks as check
+from torchrare.constants import like
+from torchrare.dynamics import MarkovChain
+from torchrare.errors import TorchrareError
+from torchrare.problems import Transition
+from torchrare.systems.study import Study, View
 
 _MAX_POINTS = 4096  # A step multiplies by a dense matrix.
 _MAX_DT = 0.25  # The reaction is explicit, so it needs dt (3u² - 1) < 2, here up to |u| = 1.7.

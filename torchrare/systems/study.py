@@ -6,9 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _checks as check
-from ..errors import TorchrareError
-from ..problems import StateFunction
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+from torchrare.problems import StateFunction
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

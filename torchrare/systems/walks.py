@@ -2,10 +2,10 @@
 
 from torch import Tensor
 
-from .. import _checks as check
-from ..dynamics import MarkovChain, Overdamped
-from ..problems import FinalTime, Transition
-from .study import Study, View
+from torchrare import checks as check
+from torchrare.dynamics import MarkovChain, Overdamped
+from torchrare.problems import FinalTime, Transition
+from torchrare.systems.study import Study, View
 
 
 def drifted_brownian(*, beta: float = 8.0, dt: float = 0.1) -> Study:

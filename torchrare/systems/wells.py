@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from .. import _checks as check
-from ..dynamics import Overdamped, Underdamped
-from ..problems import Transition
-from ..sets import ball
-from .study import Study, View
+from torchrare import checks as check
+from torchrare.dynamics import Overdamped, Underdamped
+from torchrare.problems import Transition
+from torchrare.sets import ball
+from torchrare.systems.study import Study, View
 
 # Each term is D exp(a dx² + b dx dy + c dy²) about (X, Y). The columns are D, a, b, c, X, Y.
 _MULLER_BROWN_TERMS = (

@@ -1,5 +1,5 @@
 """The fused back end: the user's step compiled to SIMD code, driven by native loops."""
 
-from .engine import FusedEngine
+from torchrare.engine.fused.engine import FusedEngine
 
 __all__ = ["FusedEngine"]

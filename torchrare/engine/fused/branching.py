@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-from .. import noise
-from ..process import HIT, RUNNING
-from .routine import F64, I8, I32, I64, Array, Native, Routine, Value, Variable
-from .rows import NONE, Layout, Rows, copy
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value, Variable
+from torchrare.engine import noise
+from torchrare.engine.fused.rows import NONE, Layout, Rows, copy
+from torchrare.engine.process import HIT, RUNNING
 
 _BLOCK = 32  # Levels are compared this many at a time, in arrays that are padded with infinity.
 _LARGE_PRIME = 2654435761

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..base import Engine
-from ..population import Population
-from ..process import NEVER, RUNNING, Process
-from ..replicas import Replicas
-from ..swarm import Swarm
-from . import time_loop as loop
-from .branching import branching, scratch_bytes
-from .kernel import INPUTS, OUTPUTS, compile_step
-from .lockstep import lockstep
-from .maxima import MaximaLists
-from .rows import Layout, row_arguments
-from .selection import Selector
-from .threads import run_together
+from torchrare.engine.base import Engine
+from torchrare.engine.fused import time_loop as loop
+from torchrare.engine.fused.branching import branching, scratch_bytes
+from torchrare.engine.fused.kernel import INPUTS, OUTPUTS, compile_step
+from torchrare.engine.fused.lockstep import lockstep
+from torchrare.engine.fused.maxima import MaximaLists
+from torchrare.engine.fused.rows import Layout, row_arguments
+from torchrare.engine.fused.selection import Selector
+from torchrare.engine.fused.threads import run_together
+from torchrare.engine.population import Population
+from torchrare.engine.process import NEVER, RUNNING, Process
+from torchrare.engine.replicas import Replicas
+from torchrare.engine.swarm import Swarm
 
 _SLICE_SECONDS = 0.1
 _ROUND_TRIP_SECONDS = 1e-4  # Roughly what a return to Python costs.

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .. import noise
-from ..compiler import Kernel, Unfusable, compile_graph, trace
-from ..probe import probe_inputs
-from ..process import NEVER, Process
+from torchrare.compiler import Kernel, Unfusable, compile_graph, trace
+from torchrare.engine import noise
+from torchrare.engine.probe import probe_inputs
+from torchrare.engine.process import NEVER, Process
 
 # The kernel's inputs. The first `CARRIED` are overwritten by its first outputs.
 INPUTS = ("state", "tally", "clock", "level", "key", "ceiling", "until")

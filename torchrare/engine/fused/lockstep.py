@@ -5,10 +5,10 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..process import FIRST_FAULT, RUNNING
-from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
-from .rows import Layout
-from .time_loop import FAULT, NEXT_ROW, Lanes
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value
+from torchrare.engine.fused.rows import Layout
+from torchrare.engine.fused.time_loop import FAULT, NEXT_ROW, Lanes
+from torchrare.engine.process import FIRST_FAULT, RUNNING
 
 _WIDEST_SHUFFLE = 4  # Wider rows take too long to compile, and their steps outweigh the copy.
 

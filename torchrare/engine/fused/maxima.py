@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import memory
-from .routine import F64, I64, Native, Routine, Value
-from .rows import FRAME_WORD, NONE, Layout, Rows
-from .threads import run_together
+from torchrare.compiler.routine import F64, I64, Native, Routine, Value
+from torchrare.engine import memory
+from torchrare.engine.fused.rows import FRAME_WORD, NONE, Layout, Rows
+from torchrare.engine.fused.threads import run_together
 
 _NEXT_ROW, _NODES_KEPT = 0, 1  # The counters that the threads of a sweep share.
 _CHUNK = 256

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..replicas import Replicas
-from .routine import F32, F64, I8, I32, Array, Routine, Value
+from torchrare.compiler.routine import F32, F64, I8, I32, Array, Routine, Value
+from torchrare.engine.replicas import Replicas
 
 NONE = -1  # The end of a list of maxima.
 FRAME_WORD = 2  # Which int32 of a stored maximum is its frame.

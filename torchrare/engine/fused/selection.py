@@ -8,14 +8,14 @@ import torch
 from llvmlite import ir
 from torch import Tensor
 
-from .. import memory, resampling
-from ..compiler import Kernel, compile_graph, trace
-from ..swarm import Swarm
-from .lockstep import Lockstep, copy_block
-from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
-from .rows import Layout
-from .threads import run_together
-from .time_loop import FAULT, NEXT_ROW, Lanes
+from torchrare.compiler import Kernel, compile_graph, trace
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value
+from torchrare.engine import memory, resampling
+from torchrare.engine.fused.lockstep import Lockstep, copy_block
+from torchrare.engine.fused.rows import Layout
+from torchrare.engine.fused.threads import run_together
+from torchrare.engine.fused.time_loop import FAULT, NEXT_ROW, Lanes
+from torchrare.engine.swarm import Swarm
 
 _BLOCK = 16  # Children whose parents are found together.
 _PADDING = 256  # Scratch arrays are written in whole blocks and whole sets of lanes.

@@ -7,7 +7,7 @@ from functools import cache
 
 from torch import Tensor
 
-from .routine import Native
+from torchrare.compiler.routine import Native
 
 
 def run_together(routine: Native, arguments: Sequence[dict[str, Tensor | int]]) -> list[int]:

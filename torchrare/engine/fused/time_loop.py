@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from functools import cache
 
-from ..process import FIRST_FAULT, RUNNING
-from .routine import F64, I8, I32, I64, Array, Native, Routine, Value
-from .rows import NONE, Layout, Place, Rows, copy
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value
+from torchrare.engine.fused.rows import NONE, Layout, Place, Rows, copy
+from torchrare.engine.process import FIRST_FAULT, RUNNING
 
 # The int64 counters that threads share, each on a cache line of its own.
 NEXT_ROW, NODES_USED, FRAMES_USED, FAULT = 0, 8, 16, 24

@@ -1,5 +1,5 @@
 """The tensor back end: any PyTorch code, on any device."""
 
-from .engine import TensorEngine
+from torchrare.engine.tensor.engine import TensorEngine
 
 __all__ = ["TensorEngine"]

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .. import noise
-from ..process import RUNNING, Process
+from torchrare.engine import noise
+from torchrare.engine.process import RUNNING, Process
 
 
 class Block(NamedTuple):

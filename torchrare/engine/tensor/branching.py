@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import noise
-from ..population import Population
-from ..process import HIT, RUNNING
-from .maxima import COLUMNS
+from torchrare.engine import noise
+from torchrare.engine.population import Population
+from torchrare.engine.process import HIT, RUNNING
+from torchrare.engine.tensor.maxima import COLUMNS
 
 _PRUNE_EVERY = 4  # Times in the span of `size` clones, which is about a factor e in probability.
 

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from ..base import Engine
-from ..population import Population
-from ..probe import blaming
-from ..process import FIRST_FAULT, NEVER, RUNNING, Process
-from ..replicas import Replicas
-from ..swarm import Swarm, select
-from .block import Block, Stepper
-from .branching import branch
-from .lockstep import Lockstep
-from .maxima import MaximaLog
+from torchrare.engine.base import Engine
+from torchrare.engine.population import Population
+from torchrare.engine.probe import blaming
+from torchrare.engine.process import FIRST_FAULT, NEVER, RUNNING, Process
+from torchrare.engine.replicas import Replicas
+from torchrare.engine.swarm import Swarm, select
+from torchrare.engine.tensor.block import Block, Stepper
+from torchrare.engine.tensor.branching import branch
+from torchrare.engine.tensor.lockstep import Lockstep
+from torchrare.engine.tensor.maxima import MaximaLog
 
 if TYPE_CHECKING:
-    from .strides import Strider
+    from torchrare.engine.tensor.strides import Strider
 
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 512
 
@@ -42,7 +42,7 @@ class TensorEngine(Engine):
     @cached_property
     def _stepper(self) -> "Stepper | Strider":
         if self._compile:
-            from .strides import Strider
+            from torchrare.engine.tensor.strides import Strider
 
             if strider := Strider.of(self.process, self._example):
                 return strider

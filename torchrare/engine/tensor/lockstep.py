@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from .. import noise
-from ..probe import blaming
-from ..process import NOT_FINITE, RUNNING, Process
-from ..replicas import Replicas
+from torchrare.engine import noise
+from torchrare.engine.probe import blaming
+from torchrare.engine.process import NOT_FINITE, RUNNING, Process
+from torchrare.engine.replicas import Replicas
 
 
 class Lockstep:

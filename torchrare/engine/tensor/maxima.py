@@ -7,8 +7,8 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from .. import memory
-from ..replicas import Replicas
+from torchrare.engine import memory
+from torchrare.engine.replicas import Replicas
 
 COLUMNS = ("state", "tally", "clock", "level", "frame")  # What a clone takes from a maximum.
 

@@ -15,12 +15,12 @@ from torch._dynamo.utils import get_metrics_context
 from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv, StatelessSymbolicContext
 
-from ...errors import TorchrareError
-from ..compiler import Graph
-from ..compiler.columns import TORCH_TYPES, data_tensors, evaluate, fits_columns
-from ..fused.kernel import compile_step
-from ..process import RUNNING, Process
-from .block import Block
+from torchrare.compiler import Graph
+from torchrare.compiler.columns import TORCH_TYPES, data_tensors, evaluate, fits_columns
+from torchrare.engine.fused.kernel import compile_step
+from torchrare.engine.process import RUNNING, Process
+from torchrare.engine.tensor.block import Block
+from torchrare.errors import TorchrareError
 
 # The time that torch takes to compile grows with the operations in a stride.
 _MOST_OPERATIONS, _MOST_STEPS = 1000, 4

@@ -1,0 +1,1 @@
+"""Methods that choose their own route and sizes, from pilots."""

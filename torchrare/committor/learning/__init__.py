@@ -1,0 +1,1 @@
+"""The rounds of splitting and training in which a committor is learned."""

@@ -1,0 +1,195 @@
+"""Learns the committor, by turns of splitting and training."""
+
+import copy
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchrare import checks as check
+from torchrare.committor.learning.rounds import Learner
+from torchrare.committor.learning.scouting import depends_on_time, first_xi, run_options, scout
+from torchrare.committor.network import DEFAULT_HIDDEN, Committor, check_architecture
+from torchrare.committor.rows import Points
+from torchrare.engine import memory
+from torchrare.engine.probe import blaming
+from torchrare.engine.process import DEFAULT_MAX_STEPS
+from torchrare.engine.starts import draw_starts
+from torchrare.jobs import Checkpoint, Job, open_job
+from torchrare.methods.reactive import transition_process
+from torchrare.problems import Transition
+from torchrare.progress import Progress
+from torchrare.results.estimates import warn
+
+_FEWEST_ROUNDS, _PATIENCE = 5, 3
+_POOR_RESIDUAL = 0.5
+
+
+def learn_committor(
+    problem: Transition,
+    xi: Callable[..., Tensor] | None = None,
+    *,
+    features: Callable[[Tensor], Tensor] | None = None,
+    network: nn.Module | None = None,
+    hidden: Sequence[int] = DEFAULT_HIDDEN,
+    states: int | None = None,
+    rounds: int = 20,
+    tolerance: float = 0.05,
+    seconds: float | None = None,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    seed: int | None = 0,
+    device: Any = None,
+    backend: str = "auto",
+    compile: bool = False,
+    progress: Progress = False,
+    checkpoint: Checkpoint = None,
+) -> Committor:
+    """Learn q(x), the probability of reaching B before A from x.
+
+    Each round takes states from small splitting runs on the committor so far, runs short bursts
+    from them, and fits log q(x) to log E[q(end of a burst)]. A round's bursts first test the
+    network, which has not seen them. Learning ends when it passes, or has stopped improving.
+
+    Args:
+        problem: The transition. With a horizon, or a step that reads its index, the committor
+            also depends on time.
+        xi: A rough importance function for the first runs. By default, the closeness to B that
+            the comparisons in `in_b` imply.
+        features, network, hidden: See `Committor`. `features` defaults to those of the dynamics,
+            if it has any. A copy of `network` is trained.
+        states: The number of states that a round adds. By default 2,048, or fewer if they are
+            large or the dynamics is a black box.
+        rounds: The most rounds.
+        tolerance: The RMS error of log q over one burst at which to stop.
+        seconds: No round begins that would end after this time, apart from the first.
+
+    The other arguments are those of `ams`.
+
+    Returns:
+        A `Committor`. Its `history` has, for each round: the "steps" so far; the held-out
+        "residual", and the "variance" of one burst; the RMS "change" of log q; and log p by the
+        network, "log_p", and by the round's small splitting runs, "splitting_log_p".
+    """
+    transition_process(problem, "learn_committor", max_steps, xi=xi)
+    if features is None:
+        features = getattr(problem.dynamics, "features", None)
+    widths = check_architecture(features, network, hidden)
+    settings: dict[str, Any] = {
+        "hidden": list(widths or ()),
+        "states": None if states is None else check.count("states", states, least=64),
+        "rounds": check.count("rounds", rounds),
+        "tolerance": check.positive("tolerance", tolerance),
+        "seconds": None if seconds is None else check.positive("seconds", seconds),
+    }
+    options = run_options(problem, device, backend, compile)
+    place = options["device"]
+    functions = {"xi": xi, "features": features, "network": network}
+    with open_job(
+        "learn_committor",
+        problem,
+        functions,
+        settings,
+        seed=seed,
+        progress=progress,
+        checkpoint=checkpoint,
+    ) as job:
+        own = copy.deepcopy(network)
+
+        def make(points: Points) -> Committor:
+            with blaming("features or network", points.states):
+                committor = Committor(
+                    points.states,
+                    features=features,
+                    network=own,
+                    hidden=hidden,
+                    index=points.index if depends_on_time(problem, place) else None,
+                    horizon=problem.horizon,
+                    seed=job.seed_for("network"),
+                ).eval()
+                committor.logit(points.states)
+            return committor
+
+        def learn() -> dict[str, Any]:
+            example = draw_starts(problem.start, 2, 0, range(1), place)
+            make(Points.at_start(example))  # To fail before any run.
+            size = settings["states"] or _default_states(problem, example)
+            replicas = min(256, max(16, size // 32))
+            scales = scout(job, problem, xi, replicas, max_steps, options)
+            learner = Learner(job, problem, scales, size, replicas, options)
+            learner.begin(first_xi(problem, xi), make)
+            return _learn(job, learner).to_stored()
+
+        committor = Committor.from_stored(job.remember("committor", learn), features, own)
+        if job.outer is None and job.ranks.rank == 0:
+            for text in committor.warnings:
+                warn(text)
+        return committor.to(place).requires_grad_(False)
+
+
+def _default_states(problem: Transition, example: Tensor) -> int:
+    wanted = 256 if problem.dynamics.black_box else 2048
+    return max(64, min(wanted, 2**22 // memory.row_bytes(example)))
+
+
+def _learn(job: Job, learner: Learner) -> Committor:
+    """Run rounds until it is time to stop."""
+    settings, report = job.settings, job.report
+    history: list[dict[str, float]] = []
+    tested = []  # The weights that each round's residual is of.
+    verdict = f"its limit of {settings['rounds']} rounds"
+    for number in range(1, settings["rounds"] + 1):
+        text, done = f"learning, round {number}", 1 - 0.8 ** (number - 1)
+        job.report = lambda *_, text=text, done=done: report(text, done)  # type: ignore[misc]
+        began = time.perf_counter()
+        tested.append(copy.deepcopy(learner.committor.state_dict()))
+        history.append(learner.round(number))
+        if _has_converged(history, settings["tolerance"]):
+            verdict = ""
+            break
+        if settings["seconds"] is not None:
+            next_end = 2 * time.perf_counter() - began - job.began
+            if job.remember("late", lambda: next_end > settings["seconds"]):  # noqa: B023
+                verdict = f"its time budget of {settings['seconds']:.3g} s"
+                break
+
+    committor, residuals = learner.committor, [_residual(row) for row in history]
+    residual = history[-1]["residual"]
+    if residuals[-1] > max(_POOR_RESIDUAL, 2 * min(residuals)):  # Learning went astray.
+        residual = min(residuals)
+        committor.load_state_dict(tested[residuals.index(residual)])
+    committor.steps = learner.steps
+    committor.history = {
+        name: torch.tensor([row[name] for row in history], dtype=torch.float64, device="cpu")
+        for name in history[0]
+    }
+    committor.warnings = list(dict.fromkeys(job.warnings))
+    if residual > _POOR_RESIDUAL or (verdict and residual > 3 * settings["tolerance"]):
+        cause = f"at {verdict}" if verdict else "improving"
+        remedy = "Allow more" if verdict else "Give better features=, or a larger network"
+        committor.warnings.append(
+            f"Learning stopped {cause} while log q was still off by {residual:.2g} over one "
+            f"burst. Estimates that use this committor are unbiased, but noisier. {remedy}."
+        )
+    return committor
+
+
+def _residual(row: dict[str, float]) -> float:
+    """A round's held-out residual; infinite if the network led no run to B."""
+    return row["residual"] if row["splitting_log_p"] > -math.inf else math.inf
+
+
+def _has_converged(history: list[dict[str, float]], tolerance: float) -> bool:
+    """Whether the network passed its test and holds still, or has stopped improving."""
+    if len(history) < _FEWEST_ROUNDS:
+        return False
+    errors = [math.hypot(_residual(row), row["change"] / 2) for row in history]
+    if errors[-1] < tolerance:
+        return True
+    earlier, recent = errors[:-_PATIENCE], errors[-_PATIENCE:]
+    return (
+        len(earlier) >= _PATIENCE
+        and 0.9 * min(earlier) < min(recent) <= errors[-1] < _POOR_RESIDUAL
+    )

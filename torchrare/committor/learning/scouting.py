@@ -1,0 +1,113 @@
+"""The first splitting runs on a problem, which measure its scales."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrare import checks as check
+from torchrare.closeness import closeness
+from torchrare.committor.learning.exploration import explore
+from torchrare.engine import noise
+from torchrare.engine.backends import BACKENDS
+from torchrare.engine.process import Process
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import TorchrareError
+from torchrare.jobs import Job
+from torchrare.methods.splitting.ams import ams
+from torchrare.problems import Transition
+
+_HOT_PATH_STEPS = 2000
+_PROBED_INDICES = (1, 2, 3, 7, 20, 53, 150, 1009, 10007)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """Rough sizes: -log p, the steps in a reactive path, and the steps that finding them took."""
+
+    depth: float
+    length: float
+    steps: int
+
+
+def run_options(problem: Transition, device: Any, backend: str, compile: bool) -> dict[str, Any]:
+    """The arguments that every engine of one call shares. The device defaults to the start's."""
+    place = check.device(getattr(problem.start, "device", None) if device is None else device)
+    return {
+        "device": place,
+        "backend": check.choice("backend", backend, BACKENDS),
+        "compile": compile,
+    }
+
+
+def first_xi(problem: Transition, xi: Callable[..., Tensor] | None) -> Callable[..., Tensor]:
+    """`xi`, or else the closeness to B."""
+    return closeness(problem.in_b) if xi is None else xi
+
+
+def scout(
+    job: Job,
+    problem: Transition,
+    xi: Callable[..., Tensor] | None,
+    replicas: int,
+    max_steps: int,
+    options: dict[str, Any],
+) -> Scales:
+    """Reach B somehow: by splitting, then with more replicas, then with heat."""
+    steps, guess = 0, first_xi(problem, xi)
+    for size in (replicas, 8 * replicas):
+        sizes: dict[str, Any] = {"replicas": size, "kill": size // 3, "runs": 4}
+        seed = job.seed_for("scout", size)
+        result = ams(problem, guess, **sizes, max_steps=max_steps, seed=seed, **options)
+        steps += result.steps
+        if not result.steps:
+            raise TorchrareError(
+                "Every start lies in A or in B, so no path moves and there is nothing to learn "
+                "from. Start just outside A."
+            )
+        if result.log_value > -math.inf:
+            length = result.observables["duration"].value / problem.dynamics.dt
+            return Scales(-result.log_value, max(length, 1.0), steps)
+    for heat in (3.0, 10.0, 30.0):
+        _, hot, spent, _ = explore(
+            job,
+            problem,
+            guess,
+            [heat] * 4,
+            replicas=8 * replicas,
+            depth=20,
+            length=_HOT_PATH_STEPS,
+            seed=job.seed_for("scout", heat),
+            options=options,
+        )
+        steps += spent
+        if hot.log_p > -math.inf:
+            return Scales(-hot.log_p * heat, hot.length, steps)
+    remedy = "Give xi, a function that rises" if xi is None else "Give a xi that rises all the way"
+    raise TorchrareError(
+        f"No splitting run reached B in {steps:.2g} steps, even with louder noise, so there is "
+        f"nothing to learn from. Check that B can be reached. {remedy} from A to B."
+    )
+
+
+def depends_on_time(problem: Transition, device: torch.device) -> bool:
+    """Whether the committor does: with a horizon, or if the step reads its index."""
+    if problem.horizon is not None or problem.dynamics.black_box:
+        return problem.horizon is not None
+    states = draw_starts(problem.start, 8, 0, range(1), device)
+    clock = torch.zeros(len(states), dtype=torch.int32, device=device)
+    shape = problem.dynamics.noise_shape_for(tuple(states.shape[1:]))
+    draws = noise.normal(noise.run_keys(0, range(len(states)), device), clock, shape, states.dtype)
+
+    def step(index: int) -> Tensor:
+        with torch.random.fork_rng(devices=[]):  # A step may draw numbers of its own.
+            return Process(problem.dynamics).step(states, draws, draws, clock + index)[0]
+
+    first = step(0)
+    try:
+        return any(not torch.equal(first, step(index)) for index in _PROBED_INDICES)
+    except IndexError:  # It reads a table of its own.
+        return True

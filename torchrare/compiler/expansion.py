@@ -1,0 +1,83 @@
+"""Rewrite a traced graph in the operations that a processor has.
+
+This happens only when code is generated, so that tracing, which every call repeats, stays cheap.
+"""
+
+import functools
+import math
+from collections import Counter
+
+from torchrare.compiler.graph import MAX_OPERATIONS, Builder, Graph, Node
+from torchrare.compiler.values import Value
+from torchrare.compiler.vectormath import FORMULAS, SMALL_ANGLE
+
+
+@functools.cache
+def _template(op: str, dtype: str, arity: int) -> tuple[list[Node], int]:
+    builder = Builder()
+    arguments = [
+        Value(builder, builder.node("argument", dtype, (), i), dtype) for i in range(arity)
+    ]
+    nodes, ((result,),) = builder.prune([[FORMULAS[op](*arguments).ids.item()]])
+    return nodes, result
+
+
+def _bound(nodes: list[Node], node: int, depth: int = 4) -> float:
+    """An upper bound on the size of a node that is not NaN, from its last few operations."""
+    op, _, operands, detail = nodes[node]
+    if op == "const":
+        return abs(detail)
+    if op == "cast" and nodes[operands[0]][1] == "i32":
+        return 2.0**31
+    if op == "atan2":
+        return math.pi
+    if depth and op in ("add", "sub", "neg", "mul"):
+        bounds = [_bound(nodes, operand, depth - 1) for operand in operands]
+        return math.prod(bounds) if op == "mul" else sum(bounds)
+    return math.inf
+
+
+def _root(nodes: list[Node], node: int) -> tuple[int, float] | None:
+    """The square root that `node` is, or is twice (as in derivatives), and that factor."""
+    op, _, operands, _ = nodes[node]
+    if op == "mul" and nodes[operands[0]][0] == "sqrt" and nodes[operands[1]][::3] == ("const", 2):
+        return operands[0], 2
+    return (node, 1) if op == "sqrt" else None
+
+
+def expand(graph: Graph, native: frozenset[str]) -> tuple[list[Node], list[list[int]]]:
+    """The graph's nodes and results, with formulas for all functions but the `native` ones.
+
+    Divisions by one square root share its reciprocal, which can neither overflow nor underflow.
+    """
+    builder = Builder(5 * MAX_OPERATIONS // 2)
+
+    def copy(nodes: list[Node], arguments: tuple[int, ...]) -> list[int]:
+        roots = {node[2][1]: _root(nodes, node[2][1]) for node in nodes if node[0] == "div"}
+        divisions = Counter(
+            root[0] for node in nodes if node[0] == "div" and (root := roots[node[2][1]])
+        )
+        new: list[int] = []
+        for op, dtype, old, detail in nodes:
+            operands = tuple([new[operand] for operand in old])
+            if op == "const":
+                new.append(builder.constant(detail, dtype))
+            elif op == "argument":
+                new.append(arguments[detail])
+            elif op == "div" and (root := roots[old[1]]) and divisions[root[0]] > 1:
+                inverse = builder.node("div", dtype, (builder.constant(1, dtype), new[root[0]]))
+                inverse = builder.node(
+                    "mul", dtype, (inverse, builder.constant(1 / root[1], dtype))
+                )
+                new.append(builder.node("mul", dtype, (operands[0], inverse)))
+            elif op in FORMULAS and op not in native:
+                builder.reserve(1)
+                small = op in ("sin", "cos") and _bound(nodes, old[0]) <= SMALL_ANGLE
+                template, result = _template(f"small {op}" if small else op, dtype, len(old))
+                new.append(copy(template, operands)[result])
+            else:
+                new.append(builder.node(op, dtype, operands, detail))
+        return new
+
+    new = copy(graph.nodes, ())
+    return builder.prune([[new[node] for node in result] for result in graph.results])

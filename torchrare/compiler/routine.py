@@ -1,0 +1,295 @@
+"""Writes native loops in Python syntax, as a thin layer over llvmlite's builder.
+
+Every integer is computed as i64 and every real as a double; arrays convert on load and store.
+Python code here runs once, to emit the instructions: `for i in r.range(n)` emits a loop.
+"""
+
+import ctypes
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from torch import Tensor
+
+from torchrare.compiler.jit import load
+
+I1, I8, I32, I64 = ir.IntType(1), ir.IntType(8), ir.IntType(32), ir.IntType(64)
+F32, F64 = ir.FloatType(), ir.DoubleType()
+_BYTES = {I8: 1, I32: 4, I64: 8, F32: 4, F64: 8}
+
+
+def _arithmetic(integer: str, real: str = "") -> Callable[["Value", Any], "Value"]:
+    def operator(self: "Value", other: Any) -> "Value":
+        emit = getattr(self.routine.builder, real if self.type == F64 else integer)
+        return Value(self.routine, emit(self.read(), self.routine.operand(other, self.type)))
+
+    return operator
+
+
+def _comparison(symbol: str) -> Callable[["Value", Any], Any]:
+    def operator(self: "Value", other: Any) -> "Value":
+        builder = self.routine.builder
+        emit = builder.fcmp_ordered if self.type == F64 else builder.icmp_signed
+        return Value(
+            self.routine, emit(symbol, self.read(), self.routine.operand(other, self.type))
+        )
+
+    return operator
+
+
+class Value:
+    """A number that exists when the routine runs. `>>` is a logical shift."""
+
+    def __init__(self, routine: "Routine", value: Any) -> None:
+        self.routine, self._value, self.type = routine, value, value.type
+
+    def read(self) -> Any:
+        return self._value
+
+    __add__, __sub__ = _arithmetic("add", "fadd"), _arithmetic("sub", "fsub")
+    __mul__, __truediv__ = _arithmetic("mul", "fmul"), _arithmetic("", "fdiv")
+    __floordiv__, __mod__ = _arithmetic("sdiv"), _arithmetic("srem")
+    __and__, __or__, __xor__ = _arithmetic("and_"), _arithmetic("or_"), _arithmetic("xor")
+    __lshift__, __rshift__ = _arithmetic("shl"), _arithmetic("lshr")
+    __lt__, __le__, __eq__ = _comparison("<"), _comparison("<="), _comparison("==")
+    __gt__, __ge__, __ne__ = _comparison(">"), _comparison(">="), _comparison("!=")
+
+    def __invert__(self) -> "Value":
+        return Value(self.routine, self.routine.builder.not_(self.read()))
+
+    def __bool__(self) -> bool:
+        raise TypeError("A native value is not known yet: use Routine.when.")
+
+    def integer(self) -> "Value":
+        """A truth value as 0 or 1, or a real rounded towards zero."""
+        builder = self.routine.builder
+        convert = builder.fptosi if self.type == F64 else builder.zext
+        return Value(self.routine, convert(self.read(), I64))
+
+    def real(self) -> "Value":
+        return Value(self.routine, self.routine.builder.sitofp(self.read(), F64))
+
+
+class Variable(Value):
+    """A `Value` that can change. It is read anew wherever it is used."""
+
+    def __init__(self, routine: "Routine", initial: Any) -> None:
+        first = routine.operand(initial)
+        with routine.builder.goto_entry_block():
+            slot = routine.builder.alloca(first.type)
+        self.routine, self._value, self.type = routine, slot, first.type
+        routine.builder.store(first, slot)
+
+    def read(self) -> Any:
+        return self.routine.builder.load(self._value)
+
+    def set(self, value: Any) -> None:
+        self.routine.builder.store(self.routine.operand(value, self.type), self._value)
+
+    def now(self) -> Value:
+        """The present value, which later changes leave alone."""
+        return Value(self.routine, self.read())
+
+
+class Array:
+    """Elements of one type, `stride` bytes apart, from an address."""
+
+    def __init__(self, address: Value, element: Any, stride: int | None = None) -> None:
+        self.routine, self.address, self.element = address.routine, address, element
+        self.stride = _BYTES[element] if stride is None else stride
+
+    def pointer(self, index: Any, pointee: Any = None) -> Any:
+        builder = self.routine.builder
+        offset = (Value(self.routine, self.routine.operand(index)) * self.stride).read()
+        byte = builder.gep(builder.inttoptr(self.address.read(), I8.as_pointer()), [offset])
+        return builder.bitcast(byte, (self.element if pointee is None else pointee).as_pointer())
+
+    def __getitem__(self, index: Any) -> Value:
+        builder = self.routine.builder
+        value = builder.load(self.pointer(index), align=1)
+        real = self.element in (F32, F64)
+        return Value(self.routine, builder.fpext(value, F64) if real else builder.sext(value, I64))
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.routine.builder.store(self._narrow(value), self.pointer(index), align=1)
+
+    def fetch_add(self, index: Any, amount: Any) -> Value:
+        """Add to an i64 element atomically, and return what it was."""
+        operand = self.routine.operand(amount)
+        old = self.routine.builder.atomic_rmw("add", self.pointer(index), operand, "monotonic")
+        return Value(self.routine, old)
+
+    def mask(self, lanes: int, symbol: str, other: Any, first: Any = 0) -> Value:
+        """Compare `lanes` elements, from `first`, with a number or an array: a bit for each."""
+        builder, vector = self.routine.builder, ir.VectorType(self.element, lanes)
+        left = builder.load(self.pointer(first, vector), align=1)
+        if isinstance(other, Array):
+            right = builder.load(other.pointer(first, vector), align=1)
+        else:
+            right = self._splat(other, lanes)
+        compare = builder.fcmp_ordered if self.element in (F32, F64) else builder.icmp_signed
+        bits = builder.bitcast(compare(symbol, left, right), ir.IntType(lanes))
+        return Value(self.routine, builder.zext(bits, I64))
+
+    def fill(self, first: Any, lanes: int, value: Any) -> None:
+        """Set `lanes` elements, from `first`."""
+        pointer = self.pointer(first, ir.VectorType(self.element, lanes))
+        self.routine.builder.store(self._splat(value, lanes), pointer, align=1)
+
+    def copy_from(self, source: "Array", first: Any, count: Value) -> None:
+        """Begin with `count` elements of the contiguous `source`, from its `first`."""
+        operands = [self.pointer(0, I8), source.pointer(first, I8), count * self.stride, I1(0)]
+        self.routine.intrinsic("llvm.memcpy.p0.p0.i64", *operands, returns=ir.VoidType())
+
+    def prefetch(self, index: Any) -> None:
+        """Start to load an element's cache line. The index need not be valid."""
+        operands = [self.pointer(index, I8), I32(0), I32(3), I32(1)]
+        self.routine.intrinsic("llvm.prefetch.p0", *operands, returns=ir.VoidType())
+
+    def _narrow(self, value: Any) -> Any:
+        builder, real = self.routine.builder, self.element in (F32, F64)
+        wide = self.routine.operand(value, F64 if real else I64)
+        return (builder.fptrunc if real else builder.trunc)(wide, self.element)
+
+    def _splat(self, value: Any, lanes: int) -> Any:
+        builder, empty = self.routine.builder, ir.VectorType(self.element, lanes)(ir.Undefined)
+        one = builder.insert_element(empty, self._narrow(value), I32(0))
+        return builder.shuffle_vector(one, empty, ir.VectorType(I32, lanes)([0] * lanes))
+
+
+class Routine:
+    """A native function `i64 (i64 *arguments)` under construction. Arguments go by name.
+
+    `as_written` keeps LLVM from vectorising its loops, which takes it a while.
+    """
+
+    def __init__(self, as_written: bool = False) -> None:
+        self.module = ir.Module()
+        function = ir.Function(self.module, ir.FunctionType(I64, [I64.as_pointer()]), "routine")
+        if as_written:
+            function.attributes.add("optsize")
+        self.builder = ir.IRBuilder(function.append_basic_block())
+        body = function.append_basic_block()
+        self.builder.branch(body)
+        self.builder.position_at_end(body)
+        self._arguments: dict[str, Value] = {}
+
+    def argument(self, name: str) -> Value:
+        """An integer, or the address of a tensor, that the caller passes as `name`."""
+        if name not in self._arguments:
+            builder = self.builder
+            with builder.goto_entry_block():
+                slot = builder.gep(builder.function.args[0], [I64(len(self._arguments))])
+                self._arguments[name] = Value(self, builder.load(slot))
+        return self._arguments[name]
+
+    def array(self, name: str, element: Any) -> Array:
+        return Array(self.argument(name), element)
+
+    def variable(self, initial: Any) -> Variable:
+        return Variable(self, initial)
+
+    def operand(self, value: Any, type_: Any = None) -> Any:
+        if isinstance(value, Value):
+            return value.read()
+        return ir.Constant(
+            (F64 if isinstance(value, float) else I64) if type_ is None else type_, value
+        )
+
+    def where(self, condition: Value, yes: Any, no: Any) -> Value:
+        return Value(
+            self, self.builder.select(condition.read(), self.operand(yes), self.operand(no))
+        )
+
+    def minimum(self, a: Value, b: Any) -> Value:
+        return self.where(a < b, a, b)
+
+    def intrinsic(self, name: str, *operands: Any, returns: Any = None) -> Value:
+        """Call an LLVM intrinsic, which by default returns the type of its first operand."""
+        values = [v.read() if isinstance(v, Value) else v for v in operands]
+        signature = ir.FunctionType(returns or values[0].type, [v.type for v in values])
+        function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
+        return Value(self, self.builder.call(function, values))
+
+    def call(self, address: Value, *addresses: Value) -> None:
+        """Call the function `void (char *, ...)` at `address`."""
+        byte = I8.as_pointer()
+        signature = ir.FunctionType(ir.VoidType(), [byte] * len(addresses))
+        function = self.builder.inttoptr(address.read(), signature.as_pointer())
+        self.builder.call(function, [self.builder.inttoptr(a.read(), byte) for a in addresses])
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        with self.builder.if_then(condition.read()):
+            yield
+
+    @contextmanager
+    def loop(self) -> Iterator[Callable[[Value], None]]:
+        """Repeat the block. It receives `leave_if(condition)`."""
+        builder = self.builder
+        top, after = builder.append_basic_block(), builder.append_basic_block()
+        builder.branch(top)
+        builder.position_at_end(top)
+
+        def leave_if(condition: Value) -> None:
+            onward = builder.append_basic_block()
+            builder.cbranch(condition.read(), after, onward)
+            builder.position_at_end(onward)
+
+        yield leave_if
+        builder.branch(top).set_metadata("llvm.loop", self._not_unrolled(top.name))
+        builder.position_at_end(after)
+
+    def _not_unrolled(self, name: str) -> Any:
+        """Unrolling would triple the time to compile, for nothing."""
+        rolled = self.module.add_metadata(["llvm.loop.unroll.disable"])
+        single = self.module.add_metadata(["llvm.loop.interleave.count", I32(1)])
+        identity = self.module.add_metadata([name])  # LLVM wants a loop's node to name itself.
+        identity.operands = (identity, rolled, single)
+        return identity
+
+    def range(self, stop: Any, start: Any = 0) -> Iterator[Value]:
+        index, end = self.variable(start), Value(self, self.operand(stop))
+        with self.loop() as leave_if:
+            leave_if(index >= end)
+            yield index.now()
+            index.set(index + 1)
+
+    def indices(self, count: int) -> Iterator[Any]:
+        """`range` for a known count: a short loop is written out."""
+        return iter(range(count)) if count <= 8 else self.range(count)
+
+    def count_bits(self, mask: Value) -> Value:
+        return self.intrinsic("llvm.ctpop.i64", mask)
+
+    def lowest_bit(self, mask: Value) -> Value:
+        return self.intrinsic("llvm.cttz.i64", mask, I1(1))
+
+    def bits(self, mask: Value) -> Iterator[Value]:
+        """Loop over the positions of the bits that are set."""
+        left = self.variable(mask)
+        with self.loop() as leave_if:
+            leave_if(left == 0)
+            yield self.lowest_bit(left)
+            left.set(left & (left - 1))
+
+    def compile(self, result: Any = 0) -> "Native":
+        self.builder.ret(self.operand(result))
+        return Native(self.module, list(self._arguments))
+
+
+class Native:
+    """A compiled routine. It releases the GIL while it runs."""
+
+    def __init__(self, module: ir.Module, names: list[str]) -> None:
+        self._code, self._names = load(str(module)), names
+        signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+        self._function = signature(self._code.address("routine"))
+
+    def __call__(self, arguments: dict[str, Tensor | int]) -> int:
+        """Run it. Tensors must be contiguous and on the CPU; a missing argument is 0."""
+        values = (arguments.get(name, 0) for name in self._names)
+        packed = np.array([v.data_ptr() if isinstance(v, Tensor) else v for v in values], np.int64)
+        return self._function(packed.ctypes.data)

@@ -1,0 +1,1 @@
+"""Interacting particles, for events at a final time or within a horizon."""

@@ -1,0 +1,1 @@
+"""Independent paths, naive or guided by a committor."""

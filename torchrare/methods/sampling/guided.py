@@ -1,0 +1,190 @@
+"""Importance sampling of paths, with the noise of each step shifted towards B by a committor."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchrare import checks as check
+from torchrare.engine.backends import open_engine
+from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Move, Process
+from torchrare.engine.replicas import Replicas
+from torchrare.errors import TorchrareError
+from torchrare.jobs import Checkpoint, Table, open_job
+from torchrare.methods.reactive import (
+    Observables,
+    Reactive,
+    start_warnings,
+    summarise,
+    transition_process,
+)
+from torchrare.methods.sampling.independent import IndependentPaths, runs_for
+from torchrare.methods.sampling.steering import Steering, WithTries, logit_at
+from torchrare.problems import Transition
+from torchrare.progress import Progress
+from torchrare.results.estimates import Estimate, with_warnings
+
+DEFAULT_STRENGTH = 0.9
+_GIVEN_UP = -12.0  # The log of weight × q, relative to the start, below which guiding ends.
+HEAVY_TAIL = 0.6  # Log-normal weights with a relative variance of 10 show 0.5.
+_FEWEST_EFFECTIVE = 50
+
+
+def guided(
+    problem: Transition,
+    committor: Callable[..., Tensor],
+    *,
+    paths: int = 100_000,
+    strength: float = DEFAULT_STRENGTH,
+    tries: int = 1,
+    observables: Observables = None,
+    keep_paths: bool = False,
+    thin: int = 1,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    seed: int | None = 0,
+    device: Any = None,
+    backend: str = "auto",
+    compile: bool = False,
+    progress: Progress = False,
+    checkpoint: Checkpoint = None,
+) -> Estimate:
+    """Estimate P(B before A) from independent paths that a committor steers towards B.
+
+    Each step is step(x, G + u), with u = strength × ∂ log q(step(x, g)) / ∂g at g = 0, and
+    multiplies the path's weight by the likelihood ratio exp(-u·G - |u|² / 2). The mean weight
+    of the paths in B is unbiased whatever the committor is; a poor one makes it noisy.
+
+    Args:
+        problem: The transition. Its step must be differentiable in the noise.
+        committor: A `Committor`, or any differentiable function that gives log(q / (1 - q)).
+        paths: The number of paths.
+        strength: From 0, which is naive Monte Carlo, to 1. The full shift is best for the exact
+            committor, but gives a learned one heavy-tailed weights.
+        tries: The draws of noise among which each step chooses, also at an exact weight. About 9
+            suit a coarse step, in which log q bends and paths escape by a few leaps.
+
+    The other arguments are those of `ams`.
+
+    Returns:
+        An `Estimate`. Its `diagnostics` hold the number of "hits"; the "effective_sample_size",
+        (Σ w)² / Σ w²; the "relative_variance" of one path; and the "tail_index" k, for which
+        P(w > t) falls like t^(-1/k). It warns when these make the interval doubtful.
+    """
+    check.function("committor", committor)
+    paths = check.count("paths", paths)
+    if not 0 <= (strength := check.real("strength", strength)) <= 1:
+        raise TorchrareError(f"strength must lie between 0 and 1, but it is {strength!r}.")
+    steering = Steering(check.count("tries", tries))
+    reactive = Reactive(observables, keep_paths, thin, runs_for(paths))
+    process = transition_process(problem, "guided", max_steps, tallies=2)
+    if problem.dynamics.black_box:
+        raise TorchrareError(
+            "guided differentiates the step, which a black-box dynamics does not allow. "
+            "Use ams(problem, xi=committor)."
+        )
+    move = _guided_move(process, committor, steering, strength)
+    process = replace(process, dynamics=WithTries(problem.dynamics, steering), move=move)
+    process = reactive.watching(process)
+    functions = {"committor": committor, "observables": observables}
+    settings = {
+        "paths": paths,
+        "strength": strength,
+        "tries": steering.tries,
+        "thin": reactive.thin,
+    }
+    with open_job(
+        "guided", problem, functions, settings, seed=seed, progress=progress, checkpoint=checkpoint
+    ) as job:
+        engine = open_engine(
+            process, problem.start, backend=backend, device=device, compile=compile
+        )
+        sampling = _WeightedPaths(
+            engine, problem, reactive, paths, job.seed_for("runs"), lambda r: r.tally[:, 0]
+        )
+        table = job.run(sampling, sampling.runs)
+        result = summarise(table, "guided", engine.name, problem.dynamics.dt)
+        return job.finish(_assess_weights(result, table, paths))
+
+
+def _guided_move(
+    process: Process, committor: Callable[..., Tensor], steering: Steering, strength: float
+) -> Move:
+    """The tally is the log weight, and the first value of log(weight × q)."""
+
+    def move(state: Tensor, tally: Tensor, noise: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        def step(draws: Tensor) -> Tensor:
+            return process.dynamics.step_at(state, draws, index).to(state.dtype)
+
+        def log_q(moved: Tensor) -> Tensor:
+            return logsigmoid(logit_at(committor, moved, index + 1))
+
+        log_weight, origin = tally.unbind(1)
+        pull = torch.where(origin < math.inf, strength, 0.0).to(noise.dtype)
+        steered = steering.draw(step, log_q, lambda x: process.sets(x)[0], noise, pull)
+        log_weight = log_weight + steered.log_ratio
+        worth = log_weight + steered.log_h
+        origin = torch.where(index == 0, worth, origin)
+        # A false maximum of the network would hold a path for ever, while its weight drains.
+        origin = torch.where(worth - origin < _GIVEN_UP, math.inf, origin)
+        return step(steered.noise), torch.stack([log_weight, origin], 1)
+
+    return move
+
+
+@dataclass(eq=False)
+class _WeightedPaths(IndependentPaths):
+    """Also keeps what the diagnostics need of each run's weights."""
+
+    def finish(self, state: Replicas, runs: range) -> Table:
+        logs = torch.where(state.status == HIT, state.tally[:, 0], -math.inf)
+        logs = logs.view(len(runs), -1).cpu()
+        kept = min(self.replicas, 8 + 3 * _tail_size(self.paths) // self.runs)
+        weights = {"log_squares": (2 * logs).logsumexp(1), "largest": logs.topk(kept).values}
+        return super().finish(state, runs) | weights
+
+
+def weights_are_sound(result: Estimate, heaviest: float = HEAVY_TAIL) -> bool:
+    """Whether the weights of a guided `result` give no ground to doubt its interval."""
+    enough = result.diagnostics["effective_sample_size"] >= _FEWEST_EFFECTIVE
+    return enough and result.diagnostics["tail_index"] <= heaviest
+
+
+def _tail_size(hits: int) -> int:
+    """The choice of Pareto-smoothed importance sampling (Vehtari et al.)."""
+    return min(hits // 5, 3 * math.isqrt(hits))
+
+
+def _assess_weights(result: Estimate, table: Table, paths: int) -> Estimate:
+    """Add diagnostics, and say when the weights make the interval doubtful."""
+    hits = int(table["hits"].sum())
+    remedy = "Train the committor further, lower strength, set tries=9 if dt is coarse, or use ams."
+    if not hits:
+        nothing = f"None of the {paths:,} guided paths reached B, so the estimate is 0. {remedy}"
+        result = replace(result, diagnostics={"hits": 0, "effective_sample_size": 0.0})
+        return with_warnings(result, *(start_warnings(table) or [nothing]))
+    log_total = result.log_value + math.log(paths)
+    effective = math.exp(2 * log_total - float(table["log_squares"].logsumexp(0)))
+    tail = table["largest"].flatten().topk(_tail_size(hits) + 1).values
+    tail_index = float((tail[:-1] - tail[-1]).mean())  # Hill's estimator.
+    diagnostics = {
+        "hits": hits,
+        "effective_sample_size": effective,
+        "relative_variance": max(paths / effective - 1, 0.0),
+        "tail_index": tail_index,
+    }
+    notes = start_warnings(table)
+    if tail_index > HEAVY_TAIL:
+        notes.append(
+            f"The weights are heavy-tailed (tail index {tail_index:.2g}, effective sample size "
+            f"{effective:,.0f}), so the estimate and its error bar are probably too low. {remedy}"
+        )
+    elif effective < _FEWEST_EFFECTIVE:
+        notes.append(
+            f"The effective sample size is only {effective:.3g}, too few for a sound error bar. "
+            f"Use more paths. If that does not help: {remedy}"
+        )
+    return with_warnings(replace(result, diagnostics=diagnostics), *notes)

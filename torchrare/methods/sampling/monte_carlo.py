@@ -1,0 +1,109 @@
+"""Naive Monte Carlo: the reference wherever it reaches."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrare import checks as check
+from torchrare.engine.backends import open_engine
+from torchrare.engine.process import DEFAULT_MAX_STEPS
+from torchrare.engine.swarm import Swarm
+from torchrare.jobs import Checkpoint, Table, open_job
+from torchrare.methods.particles.potentials import Potential
+from torchrare.methods.particles.system import Particles, Selection
+from torchrare.methods.reactive import (
+    Observables,
+    Reactive,
+    start_warnings,
+    summarise,
+    transition_process,
+)
+from torchrare.methods.sampling.independent import IndependentPaths, runs_for
+from torchrare.problems import FinalTime, Transition
+from torchrare.progress import Progress
+from torchrare.results.estimates import Estimate, from_hits, with_warnings
+
+
+def monte_carlo(
+    problem: Transition | FinalTime,
+    *,
+    paths: int = 100_000,
+    observables: Observables = None,
+    keep_paths: bool = False,
+    thin: int = 1,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    seed: int | None = 0,
+    device: Any = None,
+    backend: str = "auto",
+    compile: bool = False,
+    progress: Progress = False,
+    checkpoint: Checkpoint = None,
+) -> Estimate:
+    """Estimate a probability by the share of `paths` independent paths on which the event happens.
+
+    The interval is Clopper and Pearson's, so it bounds p from above even when no path hits.
+    The other arguments are those of `ams`. For a `FinalTime`, the `arrays` hold the tail curve and
+    the density of the score, as for `ips`.
+    """
+    paths = check.count("paths", paths)
+    runs = runs_for(paths)
+    reactive = Reactive(observables, keep_paths, thin, runs)
+    settings = {"paths": paths, "thin": reactive.thin}
+    functions = {"observables": observables}
+    with open_job(
+        "monte_carlo",
+        problem,
+        functions,
+        settings,
+        seed=seed,
+        progress=progress,
+        checkpoint=checkpoint,
+    ) as job:
+        options = {"backend": backend, "device": device, "compile": compile}
+        seed = job.seed_for("runs")
+        if isinstance(problem, FinalTime):
+            flat = Potential(problem, None, None, device)
+            engine = flat.engine(reactive, **options)
+            watched = reactive if observables or keep_paths else None
+            size = -(-paths // runs)
+            particles = _Unselected(engine, problem, flat, Selection(), watched, size, seed, paths)
+            table = job.run(particles, runs)
+            result = with_warnings(particles.summarise(table, "monte_carlo"), *flat.warnings)
+        else:
+            process = reactive.watching(transition_process(problem, "monte_carlo", max_steps))
+            engine = open_engine(process, problem.start, **options)
+            table = job.run(IndependentPaths(engine, problem, reactive, paths, seed), runs)
+            result = summarise(table, "monte_carlo", engine.name, problem.dynamics.dt)
+        hits = int(table["hits"].sum())
+        exact = from_hits(hits, paths, method="monte_carlo")
+        errors = ("value", "std_error", "log_value", "rel_error", "error_law")
+        result = replace(
+            result, diagnostics={"hits": hits}, **{name: getattr(exact, name) for name in errors}
+        )
+        notes = start_warnings(table)
+        if hits == 0 and not notes:
+            notes = [
+                f"None of the {paths:,} paths hit, so all that is known is "
+                f"p < {result.interval()[1]:.3g}. Use ams or ips, or more paths."
+            ]
+        return job.finish(with_warnings(result, *notes))
+
+
+@dataclass(eq=False)
+class _Unselected(Particles):
+    """`paths` particles in all. The last particle of some runs is spare, and counts for nothing."""
+
+    paths: int
+
+    def log_weights(self, swarm: Swarm, runs: range) -> Tensor:
+        all_runs = runs_for(self.paths)
+        logs = torch.full_like(swarm.selected, math.log(all_runs / self.paths)).view(len(runs), -1)
+        full_runs = self.paths - all_runs * (self.replicas - 1)
+        logs[max(0, full_runs - runs.start) :, -1] = -math.inf
+        return logs
+
+    def summarise(self, table: Table, method: str) -> Estimate:
+        return replace(super().summarise(table, method), steps=self.paths * self.problem.steps)

@@ -1,0 +1,68 @@
+"""The optional libraries, and OpenMM's quantities."""
+
+from importlib import import_module
+from typing import Any
+
+from torchrare import checks as check
+from torchrare.errors import TorchrareError
+
+BOLTZMANN = 0.00831446261815324  # kJ/(mol K)
+
+_UNITS = {
+    "nm": ("nanometer", 1),
+    "ps": ("picosecond", 1),
+    "1/ps": ("picosecond", -1),
+    "K": ("kelvin", 1),
+    "rad": ("radian", 1),
+}
+
+
+def need(module: str) -> Any:
+    """Import a module of OpenMM or MDTraj, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise TorchrareError(
+            f"Molecules need OpenMM and MDTraj, and {module} cannot be imported ({error}). "
+            'Install the md extra: pip install "torchrare[md]", or pip install openmm mdtraj.'
+        ) from error
+
+
+def in_unit(name: str, value: Any, unit: str) -> Any:
+    """Convert an OpenMM quantity, or a list of them, to `unit`. Plain numbers pass unchanged."""
+    if isinstance(value, list | tuple):
+        return [in_unit(name, item, unit) for item in value]
+    if not hasattr(value, "value_in_unit"):
+        return value
+    base, power = _UNITS[unit]
+    try:
+        return value.value_in_unit(getattr(need("openmm.unit"), base) ** power)
+    except TypeError as error:
+        raise TorchrareError(
+            f"{name} is in {value.unit}, which does not convert to {unit}. "
+            f"Give a compatible quantity, or a plain number in {unit}."
+        ) from error
+
+
+def positive(name: str, value: Any, unit: str) -> float:
+    """A positive number in `unit`, from a number or a quantity."""
+    return check.positive(name, in_unit(name, value, unit))
+
+
+def plain(value: Any) -> Any:
+    """What an OpenMM getter returned, as numbers in nm, ps, kJ/mol, daltons and radians."""
+    if isinstance(value, list):
+        return [plain(item) for item in value]
+    # Getters answer in these units already, and converting each value would take 20 times longer.
+    return getattr(value, "_value", value)
+
+
+def check_system(system: Any) -> None:
+    """Refuse what is not an OpenMM System with particles."""
+    if not isinstance(system, need("openmm").System):
+        raise TorchrareError(
+            f"system must be an openmm.System, but it is a {type(system).__name__}. Make one with "
+            "ForceField.createSystem, or read files with load_pdb, load_amber or load_system."
+        )
+    if system.getNumParticles() == 0:
+        raise TorchrareError("The System has no particles.")

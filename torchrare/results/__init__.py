@@ -1,0 +1,1 @@
+"""What comes back: estimates, intervals, paths and warnings, and how they are pooled."""

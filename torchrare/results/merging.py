@@ -1,0 +1,297 @@
+"""One estimate from the results of separate jobs on one problem."""
+
+import math
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrare.errors import TorchrareError
+from torchrare.jobs.ranks import own_rank
+from torchrare.methods.reactive import conditional_mean
+from torchrare.rates.formula import mean_time
+from torchrare.results.estimates import Estimate, announce, from_hits, from_log_runs, from_runs
+from torchrare.results.paths import Paths
+from torchrare.results.uncertainty import ErrorLaw
+from torchrare.storage.fingerprints import differences
+from torchrare.storage.results import load
+
+Stored = Estimate | str | os.PathLike[str]
+
+_ESTIMATE_FIELDS = ("value", "std_error", "log_value", "rel_error", "error_law")
+_POSITIVE = ("probability", "time", "rate")
+_DISAGREEMENT = 0.01  # A bound on the chance of a false warning, if the intervals are right.
+
+
+def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Estimate:
+    """Combine independent results for one problem, such as those of a job array over seeds.
+
+    Runs of one method and size are pooled, as if one job had made them all. Results of one method
+    with different sizes are weighted by their size, which is unbiased too. Different methods are
+    weighted by their precision, which favours an error bar that is too small by chance.
+
+    Args:
+        results: Estimates, or the paths of saved ones; or one list of them.
+        same_problem: Merge although the fingerprints of the problems differ, as they do when a
+            function has been rewritten without changing its values.
+
+    Returns:
+        The value, its error, the observables and the paths come from all the results. Curves and
+        samples in `arrays` are those of the result with the largest weight.
+    """
+    parts = [part if isinstance(part, Estimate) else load(part) for part in _flatten(results)]
+    if not parts:
+        raise TorchrareError("There is nothing to merge. Give results, or paths of saved ones.")
+    if len(parts) == 1:
+        return parts[0]
+    _check(parts, same_problem)
+    merged, weights = _combine(parts)
+    largest = parts[int(weights.argmax())]
+    settings = {
+        name: value
+        for name, value in largest.settings.items()
+        if all(repr(part.settings.get(name)) == repr(value) for part in parts)
+    }
+    for name in ("runs", "paths"):
+        if all(isinstance(part.settings.get(name), int) for part in parts):
+            settings[name] = sum(part.settings[name] for part in parts)
+    notes = [f"Before merging: {text}" for part in parts for text in part.warnings]
+    notes = [note.replace("Before merging: Before", "Before") for note in notes]
+    result = replace(
+        largest,
+        **{name: getattr(merged, name) for name in _ESTIMATE_FIELDS},
+        method=_common(part.method for part in parts),
+        backend=_common(part.backend for part in parts),
+        per_run=torch.cat([part.per_run for part in parts]),
+        log_per_run=torch.cat([part.log_per_run for part in parts]),
+        steps=sum(part.steps for part in parts),
+        seconds=sum(part.seconds for part in parts),
+        warnings=list(dict.fromkeys(_disagreement(parts) + notes)),
+        settings=settings,
+        diagnostics={"merged": sum(part.diagnostics.get("merged", 1.0) for part in parts)},
+        arrays={k: v for k, v in largest.arrays.items() if not k.startswith("terms/")}
+        | merged.arrays,
+        observables=_observables(parts, weights, merged),
+        paths=_paths(parts, weights),
+        provenance=largest.provenance | {"sources": [s for p in parts for s in _sources(p)]},
+    )
+    return result if own_rank() else announce(result)
+
+
+def _flatten(results: Sequence[Any]) -> list[Any]:
+    several = len(results) == 1 and isinstance(results[0], Iterable)
+    parts = list(results[0] if several and not isinstance(results[0], str) else results)
+    for part in parts:
+        if not isinstance(part, Estimate | str | os.PathLike):
+            raise TorchrareError(
+                f"merge takes results, or the paths of saved ones, but got a {type(part).__name__}."
+            )
+    return parts
+
+
+def _check(parts: list[Estimate], same_problem: bool) -> None:
+    for number, second in enumerate(parts[1:], 2):
+        first, pair = parts[0], f"Results 1 and {number}"
+        if first.quantity != second.quantity:
+            raise TorchrareError(
+                f"{pair} are a {first.quantity} and a {second.quantity}. Merge one quantity."
+            )
+        problems = [part.provenance.get("problem", {}) for part in (first, second)]
+        notes = differences(*problems) if all(problems) else ["one has no fingerprint"]
+        if notes and not same_problem:
+            raise TorchrareError(
+                f"{pair} are for different problems: {'; '.join(notes)}. If you know them to be "
+                "the same, pass same_problem=True."
+            )
+    owners: dict[tuple[str, int], int] = {}
+    for number, part in enumerate(parts, 1):
+        for method, seed in _sources(part):
+            if owners.setdefault((method, seed), number) != number:
+                raise TorchrareError(
+                    f"Results {owners[method, seed]} and {number} hold the same runs: both come "
+                    f"from {method} with seed {seed}. Give each job a seed of its own."
+                )
+
+
+def _sources(part: Estimate) -> list[list[Any]]:
+    return part.provenance.get("sources") or [[part.method, part.settings.get("seed")]]
+
+
+def _combine(parts: list[Estimate]) -> tuple[Estimate, Tensor]:
+    """The merged value and error, and the weight of each part in it."""
+    methods = list(dict.fromkeys(part.method for part in parts))
+    if len(methods) > 1:
+        return _across_methods(parts, methods)
+    runs = _shares([len(part.per_run) for part in parts])
+    shared: dict[str, Any] = {"method": methods[0], "backend": parts[0].backend}
+    if all("terms/log_probability" in part.arrays for part in parts):
+        names = [name for name in parts[0].arrays if name.startswith("terms/")]
+        arrays = {name: torch.cat([part.arrays[name] for part in parts]) for name in names}
+        terms = {name.removeprefix("terms/"): column for name, column in arrays.items()}
+        return mean_time(terms, arrays=arrays, **shared), runs
+    if methods[0].endswith("monte_carlo") and all(part.error_law.trials for part in parts):
+        hits, trials = ([getattr(p.error_law, n) for p in parts] for n in ("hits", "trials"))
+        return from_hits(sum(hits), sum(trials), **shared), _shares(trials)
+    alike = len({_run_size(part) for part in parts}) == 1
+    if all(map(_is_mean_of_runs, parts)) and (alike or any(len(p.per_run) < 2 for p in parts)):
+        values = torch.cat([part.per_run for part in parts])
+        if parts[0].quantity == "probability" and (values >= 0).all():
+            return from_log_runs(torch.cat([part.log_per_run for part in parts]), **shared), runs
+        return from_runs(values, **shared), runs
+    _require_errors(parts)
+    weights = _shares(_efforts(parts))
+    return _weighted_mean(parts, weights), weights
+
+
+def _across_methods(parts: list[Estimate], methods: list[str]) -> tuple[Estimate, Tensor]:
+    members = [[i for i, part in enumerate(parts) if part.method == name] for name in methods]
+    groups, inner = [], torch.ones(len(parts), dtype=torch.float64, device="cpu")
+    for indices in members:
+        group = parts[indices[0]]
+        if len(indices) > 1:
+            group, inner[indices] = _combine([parts[index] for index in indices])
+        groups.append(group)
+    _require_errors(groups)
+    # A rare event's error grows with its estimate, so absolute errors would favour low ones.
+    relative = parts[0].quantity in _POSITIVE
+    errors = inner.new_tensor([g.rel_error if relative else g.std_error for g in groups])
+    outer = torch.softmax(-2 * errors.clamp(1e-150, 1e150).log(), 0)
+    for indices, weight in zip(members, outer, strict=True):
+        inner[indices] *= weight
+    return _weighted_mean(groups, outer), inner
+
+
+def _require_errors(parts: list[Estimate]) -> None:
+    for part in parts:
+        if math.isnan(part.std_error):
+            raise TorchrareError(
+                f"The result of {part.method} has no error bar, so it cannot be weighed against "
+                "the others. Leave it out."
+            )
+
+
+def _shares(sizes: Sequence[float]) -> Tensor:
+    return torch.tensor(sizes, dtype=torch.float64, device="cpu") / (sum(sizes) or 1)
+
+
+def _run_size(part: Estimate) -> tuple[Any, ...]:
+    paths = (part.settings.get("paths") or 0) / max(1, len(part.per_run))
+    return part.settings.get("replicas"), part.settings.get("samples"), paths
+
+
+def _efforts(parts: list[Estimate]) -> list[float]:
+    """Sizes that were fixed beforehand, if the parts have one in common, and otherwise costs."""
+    if all(part.settings.get("paths") for part in parts):
+        return [part.settings["paths"] for part in parts]
+    for name in ("replicas", "samples"):
+        if all(part.settings.get(name) for part in parts):
+            per_run = name == "replicas" or parts[0].method.endswith("subset")
+            return [p.settings[name] * (max(1, len(p.per_run)) if per_run else 1) for p in parts]
+    return [max(1, part.steps) for part in parts]
+
+
+def _is_mean_of_runs(part: Estimate) -> bool:
+    if not len(part.per_run):
+        return False
+    return math.isclose(float(part.per_run.mean()), part.value, rel_tol=1e-9, abs_tol=1e-300)
+
+
+def _weighted_mean(parts: list[Estimate], weights: Tensor) -> Estimate:
+    """Σ w × value, with Satterthwaite's degrees of freedom. It survives below 1e-300."""
+    values = weights.new_tensor([part.value for part in parts])
+    errors = weights.new_tensor([part.std_error for part in parts])
+    offset = max(part.log_value for part in parts) if (values >= 0).all() else 0.0
+    if -math.inf < offset < -600:
+        values = (weights.new_tensor([part.log_value for part in parts]) - offset).exp()
+        errors = (values * weights.new_tensor([part.rel_error for part in parts])).nan_to_num(0)
+    else:
+        offset = 0.0
+    value, spreads = float(weights @ values), weights * errors
+    error = math.hypot(*spreads.tolist())
+    law = ErrorLaw()
+    if error > 0:
+        laws, share = [part.error_law for part in parts], spreads / error
+        law = ErrorLaw(
+            dof=float(1 / (share**4 / weights.new_tensor([one.dof for one in laws])).sum()),
+            skew=float(share**3 @ weights.new_tensor([one.skew for one in laws])),
+        )
+    return Estimate(
+        method=parts[0].method,
+        quantity=parts[0].quantity,
+        backend=parts[0].backend,
+        value=value * math.exp(offset),
+        std_error=error * math.exp(offset),
+        log_value=offset + math.log(value) if value > 0 else math.nan,
+        rel_error=error / abs(value) if value else math.inf,
+        error_law=law,
+    )
+
+
+def _observables(parts: list[Estimate], weights: Tensor, merged: Estimate) -> dict[str, Estimate]:
+    """Those that every part with a hit has. A mean over paths weighs parts by their probability."""
+    chances = [part.observables.get("p", part) for part in parts]
+    hit = [i for i, chance in enumerate(chances) if chance.log_value != -math.inf]
+    observables = dict(merged.observables)
+    for name in parts[hit[0]].observables if hit else ():
+        if name in observables or not all(name in parts[i].observables for i in hit):
+            continue
+        key = f"observables.{name}"
+        codes = [parts[i].provenance.get("functions", {}) for i in hit]
+        own = [{k: v for k, v in c.items() if f"{k}.".startswith(f"{key}.")} for c in codes]
+        if any(differences(own[0], other) for other in own):
+            continue  # One name for two functions.
+        each = [parts[i].observables[name] for i in hit]
+        if all(
+            0 < len(e.per_run) == len(chances[i].per_run) for e, i in zip(each, hit, strict=True)
+        ):
+            logs = [
+                chances[i].log_per_run + (weights[i] / len(chances[i].per_run)).log() for i in hit
+            ]
+            observables[name] = conditional_mean(
+                torch.cat(logs),
+                torch.cat([one.per_run for one in each]),
+                **{field: getattr(each[0], field) for field in ("method", "quantity", "backend")},
+            )
+        else:
+            observables[name] = _weighted_mean(each, weights[hit] / weights[hit].sum())
+    return observables
+
+
+def _paths(parts: list[Estimate], weights: Tensor) -> Paths | None:
+    """The paths of the parts that kept theirs, with their runs numbered on."""
+    total, first_run, kept = sum(len(part.per_run) for part in parts), 0, []
+    for part, weight in zip(parts, weights, strict=True):
+        if (paths := part.paths) is not None:
+            boost = (weight * total / len(part.per_run)).log()
+            kept.append(
+                replace(paths, log_weights=paths.log_weights + boost, runs=paths.runs + first_run)
+            )
+        first_run += len(part.per_run)
+    if not kept:
+        return None
+    names = ("states", "steps", "lengths", "log_weights", "runs")
+    columns: Any = {name: torch.cat([getattr(paths, name) for paths in kept]) for name in names}
+    return replace(kept[0], **columns)
+
+
+def _disagreement(parts: list[Estimate]) -> list[str]:
+    """A warning if two parts lie further apart than their intervals allow."""
+    level = 1 - _DISAGREEMENT / len(parts)
+    ends = [(part.interval(level), n) for n, part in enumerate(parts, 1) if part.std_error > 0]
+    if not ends:
+        return []
+    (_, high), lowest = min(ends, key=lambda end: end[0][1])
+    (low, _), highest = max(ends, key=lambda end: end[0][0])
+    if low <= high:
+        return []
+    return [
+        f"Results {lowest} and {highest} disagree beyond their errors, so at least one error bar "
+        "is too small, and the merged one may be too. Suspect the lower result first."
+    ]
+
+
+def _common(names: Iterable[str]) -> str:
+    return "+".join(dict.fromkeys(part for name in names for part in name.split("+")))
