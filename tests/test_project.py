@@ -14,12 +14,13 @@ import torchrare as tr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    constants errors checks progress problems sets closeness results dynamics compiler engine
-    storage jobs methods committor rates auto static molecules exact systems api report cli __main__
+    constants errors launch checks progress problems sets closeness results dynamics compiler
+    engine storage jobs methods committor rates auto static molecules exact systems api report
+    cli __main__
 """.split()  # noqa: SIM905
 # Results are stored and merged by the layers below them, and may hold a committor.
-EXEMPT = {("results", layer) for layer in ("storage", "jobs", "methods", "rates")}
-EXEMPT |= {("storage", "committor"), ("storage", "jobs"), ("committor", "auto")}
+EXEMPT = {("results", layer) for layer in ("storage",)}
+EXEMPT |= {("storage", "committor"), ("committor", "auto")}
 
 
 def imported_layers(path):

@@ -5,7 +5,7 @@ from torchrare.committor import Committor, learn_committor
 from torchrare.dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
 from torchrare.errors import Interrupted, TorchrareError, TorchrareWarning
 from torchrare.jobs import time_limit
-from torchrare.jobs.ranks import single_rank
+from torchrare.launch import single_rank
 from torchrare.methods.particles.ips import ips
 from torchrare.methods.particles.potentials import PathStatistic
 from torchrare.methods.reactive import PathSum

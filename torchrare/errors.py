@@ -2,13 +2,39 @@
 
 from pathlib import Path
 
+UNCLASSIFIED = "unclassified"  # The code of a warning that was stored without one.
+
 
 class TorchrareError(Exception):
     """Something that the user can mend. The message names the cause and the remedy."""
 
 
+class Caveat(str):
+    """The text of a warning, with a `code` that never changes between releases."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> "Caveat":
+        caveat = super().__new__(cls, text)
+        caveat.code = code
+        return caveat
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
+    @classmethod
+    def of(cls, text: str) -> "Caveat":
+        """`text` itself if it has a code, and otherwise an unclassified warning."""
+        return text if isinstance(text, Caveat) else cls(UNCLASSIFIED, text)
+
+
 class TorchrareWarning(UserWarning):
     """A result should be read with care. The same text is in `result.warnings`."""
+
+    @property
+    def code(self) -> str:
+        """The stable name of this kind of warning."""
+        return Caveat.of(self.args[0] if self.args else "").code
 
 
 class Interrupted(BaseException):

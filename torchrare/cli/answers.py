@@ -7,19 +7,18 @@ from typing import Any
 
 from torchrare import __version__
 from torchrare.cli.terminal import Screen
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 
 _SMALL_ARRAYS = ("design_point", "importance_factors", "level_probabilities")
 
 
-def show(result: Estimate, screen: Screen, *, time_unit: str = "", **context: Any) -> None:
+def show(result: Estimate, screen: Screen, **context: Any) -> None:
     """Print `result`, with the `context` of the command if the output is JSON."""
     warnings = list(dict.fromkeys([*result.warnings, *screen.warnings]))
     if not screen.json:
         screen.warnings = warnings[len(result.warnings) :]
-        first, _, rest = result.summary().partition("\n")
-        unit = f", in {time_unit}" if time_unit and result.quantity == "time" else ""
-        screen.answer(f"{first}{unit}\n{rest}")
+        screen.answer(result.summary())
         return
     screen.warnings = warnings
     answer = {
@@ -31,13 +30,14 @@ def show(result: Estimate, screen: Screen, *, time_unit: str = "", **context: An
         "seconds": result.seconds,
         "runs": len(result.per_run),
         "warnings": warnings,
+        "warning_codes": [Caveat.of(text).code for text in warnings],
         "notes": screen.notes,
         "observables": {name: _figures(part) for name, part in result.observables.items()},
         **{name: result.arrays[name] for name in _SMALL_ARRAYS if name in result.arrays},
         "diagnostics": result.diagnostics,
         "settings": result.settings,
         "per_run": result.per_run,
-        "time_unit": time_unit or None,
+        "time_unit": result.time_unit or None,
         **context,
         "version": __version__,
     }

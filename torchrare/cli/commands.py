@@ -40,6 +40,8 @@ def run(options: Namespace, screen: Screen) -> None:
     from torchrare.cli.running import carry_out, check_time_step
     from torchrare.cli.studies import load_study
     from torchrare.jobs import locked, ranks, time_limit
+    from torchrare.launch import single_rank
+    from torchrare.results.estimates import with_time_unit
     from torchrare.storage.results import RESULT_FILE
 
     folder, settings = options.out, dict(options.set)
@@ -57,6 +59,8 @@ def run(options: Namespace, screen: Screen) -> None:
         finished = folder is not None and (folder / RESULT_FILE).exists()
         result = (check_time_step if options.check_dt else carry_out)(plan, folder, screen)
         limited.close()
+        # A study's view may name the unit, and a result of the first release has none.
+        result = with_time_unit(result, plan.time_unit, plan.arguments.get("observables") or ())
         if options.compile and result.backend == "fused":
             screen.note("--compile was not used: it is for --backend tensor, and this was fused.")
         if finished:
@@ -64,13 +68,13 @@ def run(options: Namespace, screen: Screen) -> None:
 
         context = {"system": options.target, "set": settings, "out": folder}
         # The answer comes first: nothing that follows can lose it.
-        show(result, screen, time_unit=plan.time_unit, **context)
+        show(result, screen, **context)
         if folder is not None and not screen.silent:
             if options.check_dt:
                 result.save(folder)
             changes = [f"{name} = {value}" for name, value in settings.items()]
             title = ", ".join([Path(options.target).name, *changes])
-            with ranks.single_rank():
+            with single_rank():
                 folders.complete(folder, plan, result, title, not options.no_paths, screen)
             screen.say(f"report: {folder / folders.REPORT_FILE}")
 

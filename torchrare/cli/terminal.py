@@ -9,7 +9,8 @@ from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from typing import Any, TextIO
 
-from torchrare.errors import TorchrareWarning
+from torchrare.errors import Caveat, TorchrareWarning
+from torchrare.results.units import legible
 
 
 @dataclass(eq=False)
@@ -34,14 +35,12 @@ class Screen:
         return not self.silent and sys.stderr.isatty()
 
     def answer(self, text: str) -> None:
-        if not "±".encode(self.out.encoding or "utf-8", "ignore"):
-            text = text.replace("±", "+/-")
         if not self.silent:
-            print(text, file=self.out, flush=True)
+            print(legible(text, self.out), file=self.out, flush=True)
 
     def say(self, text: str) -> None:
         if not self.silent:
-            print(text, file=sys.stderr, flush=True)
+            print(legible(text, sys.stderr), file=sys.stderr, flush=True)
 
     def note(self, text: str) -> None:
         self.notes.append(text)
@@ -72,8 +71,8 @@ def attach(json: bool, *, for_good: bool) -> Iterator[Screen]:
             stack.enter_context(redirect_stdout(sys.stderr))
 
         def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
-            if issubclass(category, TorchrareWarning):
-                screen.warnings.append(str(message))
+            if isinstance(message, TorchrareWarning):
+                screen.warnings.append(Caveat(message.code, str(message)))
             else:
                 screen.say(f"{category.__name__}: {message}")
 

@@ -10,7 +10,7 @@ from scipy import sparse, spatial
 from torchrare.exact.chain import Array, Chain
 from torchrare.exact.elimination import Elimination
 from torchrare.exact.meshes import Mesh, Step
-from torchrare.results.estimates import warn
+from torchrare.results.caveats import warn
 
 _STRANDED = 1e-3  # A point with a smaller chance of staying on the mesh is off it.
 

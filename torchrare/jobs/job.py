@@ -3,7 +3,7 @@
 import os
 import secrets
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
@@ -15,11 +15,12 @@ from torchrare import checks as check
 from torchrare.engine.noise import derive_seed
 from torchrare.jobs.each import Calls
 from torchrare.jobs.ledger import Ledger, open_ledger
-from torchrare.jobs.ranks import Ranks, single_rank
+from torchrare.jobs.ranks import Ranks
 from torchrare.jobs.simulation import Simulation, Table
 from torchrare.jobs.waves import Waves
+from torchrare.launch import single_rank
 from torchrare.progress import Progress, reporting
-from torchrare.results.estimates import Estimate, announce, with_warnings
+from torchrare.results.estimates import Estimate, announce, with_time_unit, with_warnings
 from torchrare.storage.codec import pack
 
 Checkpoint = str | os.PathLike[str] | None
@@ -61,6 +62,8 @@ class Job:
     began: float
     _ledger: Ledger
     _scope: _Scope
+    _custom: Container[str]  # The names of the user's observables, whose units are unknown.
+    time_unit: str
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -110,11 +113,11 @@ class Job:
         return value
 
     def finish(self, result: Estimate) -> Estimate:
-        """Complete `result` with the job's settings, time and warnings, and issue those."""
+        """Complete `result` with the job's settings, time, unit and warnings, and issue those."""
         # Two results that share a source share their noise, and must not be merged.
         own, sources = [self.method, self.seed], result.provenance.get("sources", [])
         result = replace(
-            with_warnings(result, *self.warnings),
+            with_time_unit(with_warnings(result, *self.warnings), self.time_unit, self._custom),
             seconds=time.perf_counter() - self.began,
             settings={**self.settings, **result.settings, "seed": self.seed},
             provenance=result.provenance | {"sources": [own, *(s for s in sources if s != own)]},
@@ -122,7 +125,7 @@ class Job:
         if self.outer:
             return result
         result = self._ledger.finish(result)
-        return result if self.ranks.rank else announce(result)
+        return announce(result)
 
 
 @contextmanager
@@ -167,7 +170,11 @@ def open_job(
             seed = outer.seed_for(key) if seed is None else seed
             progress = progress or outer.report
         with reporting(None if ledger.ranks.rank else progress) as report:
-            job = Job(method, seed, settings, report, outer, began, ledger, _Scope(key))
+            custom = functions.get("observables") or ()
+            unit = problem.dynamics.time_unit if hasattr(problem, "dynamics") else ""
+            job = Job(
+                method, seed, settings, report, outer, began, ledger, _Scope(key), custom, unit
+            )
             with _inside(job):
                 yield job
 

@@ -5,7 +5,6 @@ import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cache
@@ -16,10 +15,9 @@ import torch
 import torch.distributed as dist
 
 from torchrare.errors import TorchrareError
+from torchrare.launch import is_alone, is_launched
 
 _PATIENCE = timedelta(hours=1)  # For a rank that is silent. One that dies is noticed at once.
-
-_alone: ContextVar[bool] = ContextVar("alone", default=False)
 
 Rows = list[list[float]]  # One for each rank.
 
@@ -95,37 +93,13 @@ class Exchange:
 
 def current() -> Ranks:
     """The ranks of this launch. The first call joins them, and selects this rank's GPU."""
-    if _alone.get() or not dist.is_available():
+    if is_alone():
         return Ranks()
-    if not dist.is_initialized() and _launched():
+    if not dist.is_initialized() and is_launched():
         _join()
     if not dist.is_initialized() or dist.get_world_size() == 1:
         return Ranks()
     return _ranks_of(dist.group.WORLD)
-
-
-def own_rank() -> int:
-    """`current().rank`, found without waiting for the other ranks."""
-    if _alone.get() or not dist.is_available():
-        return 0
-    if dist.is_initialized():
-        return dist.get_rank()
-    return int(os.environ["RANK"]) if _launched() else 0
-
-
-@contextmanager
-def single_rank() -> Iterator[None]:
-    """Inside this block, methods ignore the other ranks: each process has a job of its own."""
-    token = _alone.set(True)
-    try:
-        yield
-    finally:
-        _alone.reset(token)
-
-
-def _launched() -> bool:
-    named = all(name in os.environ for name in ("RANK", "WORLD_SIZE", "MASTER_ADDR"))
-    return named and int(os.environ["WORLD_SIZE"]) > 1
 
 
 def _join() -> None:

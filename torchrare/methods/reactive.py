@@ -15,9 +15,8 @@ from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Table
 from torchrare.problems import Transition
-from torchrare.results.estimates import Estimate, from_log_runs
+from torchrare.results.estimates import Estimate, conditional_mean, from_log_runs
 from torchrare.results.paths import Paths
-from torchrare.results.uncertainty import error_of_mean
 
 _SAMPLED_DURATIONS = 2**16  # Over all runs: enough for a histogram.
 
@@ -180,19 +179,6 @@ def summarise(table: Table, method: str, backend: str, dt: float) -> Estimate:
         if not math.isfinite(observable.value)
     ]
     return replace(result, observables=observables, arrays=arrays, paths=paths, warnings=notes)
-
-
-def conditional_mean(log_per_run: Tensor, means: Tensor, **fields: Any) -> Estimate:
-    """Pool the runs' means over reactive paths, each weighted by its run's probability.
-
-    The ratio of two unbiased estimates; its error is that of the linearised ratio.
-    """
-    weights = torch.softmax(log_per_run, 0)
-    value = float((weights * means).sum())
-    std_error, law = error_of_mean(len(means) * weights * (means - value))
-    if float(weights.max()) > 0.95:  # One run alone says nothing of the spread.
-        std_error = math.nan
-    return Estimate(value=value, std_error=std_error, error_law=law, per_run=means, **fields)
 
 
 def start_warnings(table: Table) -> list[str]:

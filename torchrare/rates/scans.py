@@ -10,7 +10,6 @@ from typing import Any
 from torchrare import checks as check
 from torchrare.engine.noise import derive_seed
 from torchrare.errors import TorchrareError
-from torchrare.jobs.ranks import own_rank
 from torchrare.problems import FinalTime, Transition
 from torchrare.results.estimates import Estimate, announce
 
@@ -77,7 +76,7 @@ def time_step_error(method: Method, problem: Transition | FinalTime, **arguments
         warnings=notes,
         observables={"dt": coarse, "dt/2": fine},
     )
-    return result if own_rank() else announce(result)
+    return announce(result)
 
 
 def _changed(problem: Any, parameter: str, value: float) -> Transition | FinalTime:

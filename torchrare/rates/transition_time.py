@@ -20,8 +20,8 @@ from torchrare.methods.splitting.ams import AdaptiveSplitting, check_sizes
 from torchrare.problems import StateFunction, Transition
 from torchrare.progress import Progress
 from torchrare.rates.cycles import Cycles, choose_burn_in, leaving, place_surface
-from torchrare.rates.formula import mean_time
 from torchrare.results.estimates import Estimate
+from torchrare.results.formulas import from_terms
 
 _EXITS_PER_WALKER = 16
 _DEFAULT_RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 24, 4096
@@ -274,14 +274,15 @@ class _Sampler:
             "loop_time": dt * loop_steps / loops.clamp(min=1),
             "reactive_time": dt * table["out_steps"] + table["mean/duration"],
         }
-        result = mean_time(
+        result = from_terms(
+            "mean_time",
             terms,
             method="transition_time",
             backend=engine.name,
             steps=probability.steps + int(walk["steps"].sum()),
             warnings=probability.warnings,
             diagnostics=probability.diagnostics,
-            arrays=probability.arrays | {f"terms/{name}": term for name, term in terms.items()},
+            arrays=probability.arrays,
             paths=probability.paths,
         )
         return replace(result, observables=result.observables | probability.observables)

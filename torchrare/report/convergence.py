@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from torchrare.errors import TorchrareError
-from torchrare.rates.formula import mean_time
 from torchrare.report.drawing import (
     BLUE,
     GREY,
@@ -23,6 +22,7 @@ from torchrare.report.drawing import (
     plain,
 )
 from torchrare.results.estimates import Estimate, from_log_runs, from_runs
+from torchrare.results.formulas import from_terms, has_formula, terms_of
 
 _MOST_RUNS, _PREFIXES = 20_000, 60
 
@@ -113,12 +113,11 @@ def _over_runs(result: Estimate, power: int) -> tuple[Array, Array]:
     runs = len(result.per_run)
     if runs < 3:
         raise NothingToDraw("A running estimate needs three runs or more.")
-    terms = {k.removeprefix("terms/"): v for k, v in result.arrays.items() if k[:6] == "terms/"}
 
     def first(size: int) -> Estimate:
-        if terms:
-            prefix = {name: term[:size] for name, term in terms.items()}
-            return mean_time(prefix, method="", backend="")
+        if has_formula(result):
+            terms = {name: column[:size] for name, column in terms_of(result).items()}
+            return from_terms(result.pooling, terms, method="", backend="")
         if power:
             logs = result.log_per_run[:size] - power * math.log(10)
             return from_log_runs(logs, method="", quantity="scaled")

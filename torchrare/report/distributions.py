@@ -81,7 +81,7 @@ def plot_durations(result: Estimate, *, time_unit: str = "", ax: Axes | None = N
     if "duration" in result.observables:
         ax.axvline(result.observables["duration"].value, color=ORANGE, lw=1, ls="--", label="mean")
         legend(ax)
-    ax.set(xlabel=with_unit("duration", time_unit), ylabel="density")
+    ax.set(xlabel=with_unit("duration", time_unit or result.time_unit), ylabel="density")
     return ax
 
 

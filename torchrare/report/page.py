@@ -15,7 +15,7 @@ from torchrare.errors import TorchrareError
 from torchrare.report.drawing import checked
 from torchrare.report.panels import Panel, panels
 from torchrare.report.scenes import Scene, make_scene
-from torchrare.results.estimates import Estimate
+from torchrare.results.estimates import Estimate, with_time_unit
 from torchrare.storage.files import write_atomically
 
 _CSS = """
@@ -88,8 +88,8 @@ def write_report(
 def write_page(result: Estimate, scene: Scene, file: Path) -> Path:
     """Write the report of `result` as `scene` shows it."""
     title = _text(scene.title or "Rare-event estimate")
-    body = [f"<h1>{title}</h1>", *_warnings(result), *_answer(result, scene.time_unit)]
-    body += _observables(result, scene.time_unit)
+    shown = result if result.time_unit else with_time_unit(result, scene.time_unit)
+    body = [f"<h1>{title}</h1>", *_warnings(result), *_answer(shown), *_observables(shown)]
     for section, group in groupby(panels(result, scene), lambda panel: panel.section):
         body += [f"<h2>{section}</h2>", '<div class="grid">', *map(_figure, group), "</div>"]
     tables = {"Diagnostics": result.diagnostics, "Settings": result.settings}
@@ -119,11 +119,10 @@ def _warnings(result: Estimate) -> Iterator[str]:
         yield "</div>"
 
 
-def _answer(result: Estimate, time_unit: str) -> Iterator[str]:
-    unit = f" {_text(time_unit)}" if time_unit and result.quantity == "time" else ""
+def _answer(result: Estimate) -> Iterator[str]:
     value, _, error = result._figure().replace(" (no", " ± (no").partition(" ± ")
     yield f'<p class="soft">{_text(_HEADINGS.get(result.quantity, result.quantity))}</p>'
-    yield f'<p class="value" title="{value}">{_numbers(value)}{unit}</p>'
+    yield f'<p class="value" title="{_text(value)}">{_numbers(value)}</p>'
     if math.isnan(result.std_error):
         yield "<p>This estimate has no error control.</p>"
     else:
@@ -141,15 +140,13 @@ def _answer(result: Estimate, time_unit: str) -> Iterator[str]:
     yield f"<dl>{''.join(items)}</dl>"
 
 
-def _observables(result: Estimate, time_unit: str) -> Iterator[str]:
+def _observables(result: Estimate) -> Iterator[str]:
     if not result.observables:
         return
     is_time = result.quantity == "time"
     yield f"<h2>{'Terms' if is_time else 'Observables'}</h2>"
-    units = f"Times are in {_text(time_unit)}." if time_unit else ""
-    formula = "E[T] = (1/p − 1) E[T1 + T2] + E[T1 + T3]. " if is_time else ""
-    if formula or units:
-        yield f'<p class="formula">{formula}{units}</p>'
+    if result.pooling == "mean_time":
+        yield '<p class="formula">E[T] = (1/p − 1) E[T1 + T2] + E[T1 + T3].</p>'
     yield "<table>\n<tr><th>Name</th><th>Estimate</th><th>95% interval</th><th></th></tr>"
     for name, part in result.observables.items():
         interval = "" if math.isnan(part.std_error) else _numbers(part._interval_text())
@@ -184,12 +181,12 @@ def _value(value: Any) -> str:
 
 
 def _numbers(text: str) -> str:
-    """Our own `text`, with its powers of ten set properly."""
+    """`text` as HTML, with its powers of ten set properly."""
 
     def power(match: re.Match[str]) -> str:
         return f"{match[1]}&nbsp;×&nbsp;10<sup>{int(match[2])}</sup>"
 
-    return re.sub(r"(\d)e([+-]?\d+)", power, text).replace("-", "−").replace("inf", "∞")
+    return re.sub(r"(\d)e([+-]?\d+)", power, _text(text)).replace("-", "−").replace("inf", "∞")
 
 
 def _text(value: object) -> str:

@@ -72,6 +72,7 @@ def make_scene(
     view = (study.view if view is None else Study(None, view=view).view) or View()
     problem, paths = study.problem, checked(result).paths
     unit = view.time_unit or getattr(getattr(problem, "dynamics", None), "time_unit", "")
+    unit = unit or result.time_unit
     scene = Scene(time_unit=unit, extent=[*map(float, view.extent)] if view.extent else None)
     paths = resampled(paths, _MOST_PATHS) if paths is not None and len(paths) else None
     sources = [paths.states if paths else None, result.arrays.get("states")]

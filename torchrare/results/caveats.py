@@ -1,15 +1,20 @@
-"""Warnings that a program can tell apart without reading them."""
+"""Warnings that a program can tell apart without reading them. docs/warnings.md has the codes."""
+
+import sys
+import warnings
+from pathlib import Path
+
+from torchrare.errors import Caveat, TorchrareWarning
+from torchrare.launch import own_rank
+
+__all__ = ["Caveat", "warn"]
 
 
-class Caveat(str):
-    """The text of a warning, with a `code` that never changes between releases."""
-
-    code: str
-
-    def __new__(cls, code: str, text: str) -> "Caveat":
-        caveat = super().__new__(cls, text)
-        caveat.code = code
-        return caveat
-
-    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
-        return self.code, str(self)
+def warn(text: str) -> None:
+    """Issue a warning that points at the user's own line. Of several ranks, only the first does."""
+    if own_rank():
+        return
+    package, frame, depth = str(Path(__file__).parents[1]), sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(TorchrareWarning(text), stacklevel=depth)

@@ -4,7 +4,7 @@ import html
 import math
 import os
 import sys
-import warnings
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,11 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.errors import TorchrareError, TorchrareWarning
+from torchrare.errors import TorchrareError
+from torchrare.results.caveats import Caveat, warn
 from torchrare.results.paths import Paths
 from torchrare.results.uncertainty import ErrorLaw, error_of_mean
+from torchrare.results.units import TIME_POWERS, legible, readable
 
 
 def _no_runs() -> Tensor:
@@ -36,7 +38,8 @@ class Estimate:
         steps: The cost: steps of the dynamics that the algorithm needed, or calls to a static f.
         seconds: The wall time.
         backend: "fused" or "tensor".
-        warnings: Why the result should be read with care. Each is also issued as a warning.
+        warnings: Why the result should be read with care. Each is also issued as a warning, and
+            is a string with a stable `code`. `warning_codes` lists those.
         settings: The arguments of the method, including the seed.
         diagnostics: Named numbers that describe the quality of the result.
         arrays: Named tensors, such as curves and samples. Each method lists its own.
@@ -45,6 +48,10 @@ class Estimate:
         committor: The `Committor` that the method learned or was given, if it did.
         provenance: Library versions, and fingerprints of the problem.
         error_law: What `interval` knows of the error, beyond its size.
+        time_unit: The unit of the dynamics' dt, such as "ps". Times and rates are held in it, and
+            are printed in whichever unit suits their size.
+        pooling: How `merge` pools results of this method: "runs"; "populations", runs of `samples`
+            each; "hits", a count; or the name of a formula in the `arrays` under "terms/".
     """
 
     method: str
@@ -67,8 +74,11 @@ class Estimate:
     committor: Any = None
     provenance: dict[str, Any] = field(default_factory=dict)
     error_law: ErrorLaw = field(default_factory=ErrorLaw)
+    time_unit: str = ""
+    pooling: str = "runs"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", list(map(Caveat.of, self.warnings)))
         if math.isnan(self.log_value) and self.value >= 0:
             logarithm = math.log(self.value) if self.value else -math.inf
             object.__setattr__(self, "log_value", logarithm)
@@ -83,6 +93,11 @@ class Estimate:
         """The number of points at which a static method evaluated f: another name for `steps`."""
         return self.steps
 
+    @property
+    def warning_codes(self) -> list[str]:
+        """The code of each of `warnings`."""
+        return [Caveat.of(text).code for text in self.warnings]
+
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval that allows for skew and few runs. NaN without error control."""
         level = _confidence(level)
@@ -94,7 +109,7 @@ class Estimate:
             high = math.inf if least <= 0 else self.value / least
             return self.value / (1 + above * self.rel_error), high
         low, high = self.value - below * self.std_error, self.value + above * self.std_error
-        if self.quantity in ("probability", "time", "rate", "duration"):
+        if self.quantity in ("probability", *TIME_POWERS):
             low = max(low, 0.0)
         if self.quantity == "probability":
             high = min(high, max(1.0, self.value))
@@ -135,11 +150,12 @@ class Estimate:
         return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
 
     def __str__(self) -> str:
-        return self.summary()
+        return legible(self.summary(), sys.stdout)
 
     def __repr__(self) -> str:
         notes = f", {len(self.warnings)} warning(s)" if self.warnings else ""
-        return f"Estimate({self.quantity} {self._figure()}, by {self.method}{notes})"
+        text = f"Estimate({self.quantity} {self._figure()}, by {self.method}{notes})"
+        return legible(text, sys.stdout)
 
     def _repr_html_(self) -> str:
         """The summary as a table for notebooks, with the warnings first."""
@@ -151,11 +167,20 @@ class Estimate:
         return f"<div>{''.join(notes)}<table>{''.join(rows)}</table></div>"
 
     def _interval_text(self) -> str:
+        factor, unit = self._unit()
         if self._underflows():
             low, high = (_from_log(end) for end in self.log_interval())
         else:
-            low, high = (f"{end:.{self._digits()}g}" for end in self.interval())
-        return f"[{low}, {high}]"
+            low, high = (f"{factor * end:.{self._digits()}g}" for end in self.interval())
+        return f"[{low}, {high}]{unit}"
+
+    def _unit(self) -> tuple[float, str]:
+        """What a printed figure is multiplied by, and the text that follows it."""
+        if not self.time_unit or self.quantity not in TIME_POWERS:
+            return 1.0, ""
+        size = 0.0 if self._underflows() else self.value
+        factor, unit = readable(size, self.time_unit, TIME_POWERS[self.quantity])
+        return factor, f" {unit}"
 
     def _underflows(self) -> bool:
         return -math.inf < self.log_value < math.log(1e-290)
@@ -166,15 +191,18 @@ class Estimate:
         return min(12, max(4, 2 - math.floor(math.log10(self.rel_error)))) if known else 6
 
     def _figure(self) -> str:
-        value = f"{self.value:.{self._digits()}g}"
+        factor, unit = self._unit()
+        value = f"{factor * self.value:.{self._digits()}g}{unit}"
         if self._underflows():
-            value = _from_log(self.log_value)
+            value = _from_log(self.log_value) + unit
         if math.isnan(self.std_error):
             return f"{value} (no error control)"
         if self._underflows():
             return f"{value} ± {100 * self.rel_error:.3g}%"
         share = f" ({100 * self.rel_error:.3g}%)" if self.rel_error < 10 else ""
-        return f"{value} ± {self.std_error:.2g}{share}"
+        error = f"{factor * self.std_error:.2g}"
+        # Beside a value of a few hundred in its unit, 120 reads better than 1.2e+02.
+        return f"{value} ± {f'{float(error):g}' if unit else error}{unit}{share}"
 
 
 def from_runs(per_run: Tensor, **fields: Any) -> Estimate:
@@ -215,7 +243,29 @@ def from_hits(hits: int, trials: int, **fields: Any) -> Estimate:
     value = hits / trials
     std_error = math.sqrt(value * (1 - value) / trials)
     law = ErrorLaw(hits=hits, trials=trials)
-    return Estimate(value=value, std_error=std_error, error_law=law, **fields)
+    return Estimate(value=value, std_error=std_error, error_law=law, pooling="hits", **fields)
+
+
+def conditional_mean(log_per_run: Tensor, means: Tensor, **fields: Any) -> Estimate:
+    """Pool the runs' means over reactive paths, each weighted by its run's probability.
+
+    The ratio of two unbiased estimates; its error is that of the linearised ratio.
+    """
+    weights = torch.softmax(log_per_run, 0)
+    value = float((weights * means).sum())
+    std_error, law = error_of_mean(len(means) * weights * (means - value))
+    if float(weights.max()) > 0.95:  # One run alone says nothing of the spread.
+        std_error = math.nan
+    return Estimate(value=value, std_error=std_error, error_law=law, per_run=means, **fields)
+
+
+def with_time_unit(result: Estimate, unit: str, custom: Container[str] = ()) -> Estimate:
+    """`result` and its observables in `unit`, apart from the user's own, named in `custom`."""
+    observables = {
+        name: part if name in custom else with_time_unit(part, unit, custom)
+        for name, part in result.observables.items()
+    }
+    return replace(result, time_unit=unit or result.time_unit, observables=observables)
 
 
 def with_warnings(result: Estimate, *texts: str) -> Estimate:
@@ -228,14 +278,6 @@ def announce(result: Estimate) -> Estimate:
     for text in result.warnings:
         warn(text)
     return result
-
-
-def warn(text: str) -> None:
-    """Issue a warning that points at the user's own line."""
-    package, frame, depth = str(Path(__file__).parents[1]), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(text, TorchrareWarning, stacklevel=depth)
 
 
 def _confidence(level: Any) -> float:

@@ -10,19 +10,27 @@ import torch
 from torch import Tensor
 
 from torchrare.errors import TorchrareError
-from torchrare.jobs.ranks import own_rank
-from torchrare.methods.reactive import conditional_mean
-from torchrare.rates.formula import mean_time
-from torchrare.results.estimates import Estimate, announce, from_hits, from_log_runs, from_runs
+from torchrare.results.caveats import Caveat
+from torchrare.results.estimates import (
+    Estimate,
+    announce,
+    conditional_mean,
+    from_hits,
+    from_log_runs,
+    from_runs,
+)
+from torchrare.results.formulas import from_terms, has_formula, terms_of, without_terms
 from torchrare.results.paths import Paths
 from torchrare.results.uncertainty import ErrorLaw
+from torchrare.results.units import TIME_POWERS
 from torchrare.storage.fingerprints import differences
 from torchrare.storage.results import load
 
 Stored = Estimate | str | os.PathLike[str]
 
-_ESTIMATE_FIELDS = ("value", "std_error", "log_value", "rel_error", "error_law")
-_POSITIVE = ("probability", "time", "rate")
+_ESTIMATE_FIELDS = ("value", "std_error", "log_value", "rel_error", "error_law", "pooling")
+_POSITIVE = ("probability", *TIME_POWERS)
+_BEFORE = "Before merging: "
 _DISAGREEMENT = 0.01  # A bound on the chance of a false warning, if the intervals are right.
 
 
@@ -58,8 +66,11 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
     for name in ("runs", "paths"):
         if all(isinstance(part.settings.get(name), int) for part in parts):
             settings[name] = sum(part.settings[name] for part in parts)
-    notes = [f"Before merging: {text}" for part in parts for text in part.warnings]
-    notes = [note.replace("Before merging: Before", "Before") for note in notes]
+    notes = [
+        Caveat(Caveat.of(text).code, _BEFORE + text.removeprefix(_BEFORE))
+        for part in parts
+        for text in part.warnings
+    ]
     result = replace(
         largest,
         **{name: getattr(merged, name) for name in _ESTIMATE_FIELDS},
@@ -72,13 +83,15 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
         warnings=list(dict.fromkeys(_disagreement(parts) + notes)),
         settings=settings,
         diagnostics={"merged": sum(part.diagnostics.get("merged", 1.0) for part in parts)},
-        arrays={k: v for k, v in largest.arrays.items() if not k.startswith("terms/")}
-        | merged.arrays,
-        observables=_observables(parts, weights, merged),
+        arrays=without_terms(largest.arrays) | merged.arrays,
+        observables={
+            name: replace(part, time_unit=largest.observables.get(name, part).time_unit)
+            for name, part in _observables(parts, weights, merged).items()
+        },
         paths=_paths(parts, weights),
         provenance=largest.provenance | {"sources": [s for p in parts for s in _sources(p)]},
     )
-    return result if own_rank() else announce(result)
+    return announce(result)
 
 
 def _flatten(results: Sequence[Any]) -> list[Any]:
@@ -127,23 +140,23 @@ def _combine(parts: list[Estimate]) -> tuple[Estimate, Tensor]:
         return _across_methods(parts, methods)
     runs = _shares([len(part.per_run) for part in parts])
     shared: dict[str, Any] = {"method": methods[0], "backend": parts[0].backend}
-    if all("terms/log_probability" in part.arrays for part in parts):
-        names = [name for name in parts[0].arrays if name.startswith("terms/")]
-        arrays = {name: torch.cat([part.arrays[name] for part in parts]) for name in names}
-        terms = {name.removeprefix("terms/"): column for name, column in arrays.items()}
-        return mean_time(terms, arrays=arrays, **shared), runs
-    if methods[0].endswith("monte_carlo") and all(part.error_law.trials for part in parts):
+    declared = len({part.pooling for part in parts}) == 1
+    if declared and has_formula(parts[0]):
+        return from_terms(parts[0].pooling, terms_of(*parts), **shared), runs
+    if declared and parts[0].pooling == "hits":
         hits, trials = ([getattr(p.error_law, n) for p in parts] for n in ("hits", "trials"))
         return from_hits(sum(hits), sum(trials), **shared), _shares(trials)
     alike = len({_run_size(part) for part in parts}) == 1
     if all(map(_is_mean_of_runs, parts)) and (alike or any(len(p.per_run) < 2 for p in parts)):
         values = torch.cat([part.per_run for part in parts])
+        shared["pooling"] = parts[0].pooling if declared else "runs"
         if parts[0].quantity == "probability" and (values >= 0).all():
             return from_log_runs(torch.cat([part.log_per_run for part in parts]), **shared), runs
         return from_runs(values, **shared), runs
     _require_errors(parts)
     weights = _shares(_efforts(parts))
-    return _weighted_mean(parts, weights), weights
+    kept = "populations" if declared and parts[0].pooling == "populations" else "runs"
+    return replace(_weighted_mean(parts, weights), pooling=kept), weights
 
 
 def _across_methods(parts: list[Estimate], methods: list[str]) -> tuple[Estimate, Tensor]:
@@ -184,11 +197,9 @@ def _run_size(part: Estimate) -> tuple[Any, ...]:
 
 def _efforts(parts: list[Estimate]) -> list[float]:
     """Sizes that were fixed beforehand, if the parts have one in common, and otherwise costs."""
-    if all(part.settings.get("paths") for part in parts):
-        return [part.settings["paths"] for part in parts]
-    for name in ("replicas", "samples"):
+    for name in ("paths", "replicas", "samples"):
         if all(part.settings.get(name) for part in parts):
-            per_run = name == "replicas" or parts[0].method.endswith("subset")
+            per_run = name == "replicas" or all(part.pooling == "populations" for part in parts)
             return [p.settings[name] * (max(1, len(p.per_run)) if per_run else 1) for p in parts]
     return [max(1, part.steps) for part in parts]
 
@@ -288,8 +299,11 @@ def _disagreement(parts: list[Estimate]) -> list[str]:
     if low <= high:
         return []
     return [
-        f"Results {lowest} and {highest} disagree beyond their errors, so at least one error bar "
-        "is too small, and the merged one may be too. Suspect the lower result first."
+        Caveat(
+            "results-disagree",
+            f"Results {lowest} and {highest} disagree beyond their errors, so at least one error "
+            "bar is too small, and the merged one may be too. Suspect the lower result first.",
+        )
     ]
 
 

@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
-from torchrare.jobs.ranks import own_rank
 from torchrare.results.estimates import Estimate, announce, with_warnings
 from torchrare.static.functions import Function, undefined
 from torchrare.static.inputs import Inputs
@@ -123,7 +122,7 @@ class Context:
     def finish(self, result: Estimate, **settings: Any) -> Estimate:
         """Complete and announce the result."""
         result = self.complete(result, **settings)
-        return result if own_rank() else announce(result)
+        return announce(result)
 
     def complete(self, result: Estimate, **settings: Any) -> Estimate:
         """Fill in what every result has, with the warnings so far."""

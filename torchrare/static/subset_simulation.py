@@ -101,7 +101,7 @@ def subset(
         result = batches.describe(*batches.simulate("run", runs))
         context.warnings += missed_target(result, rel_error, "runs")
         result = context.complete(result, **settings | {"runs": runs})
-        return job.finish(replace(result, steps=batches.calls))
+        return job.finish(replace(result, steps=batches.calls, pooling="populations"))
 
 
 class _Batches:

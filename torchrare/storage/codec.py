@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrare.errors import TorchrareError
+from torchrare.errors import Caveat, TorchrareError
 
 # Classes in results go by a name that outlives a move to another module, and are rebuilt by their
 # constructor, so that a later release can add fields. Other dataclasses go by their address.
@@ -60,6 +60,8 @@ class _Encoder:
     def encode(self, value: Any, path: str) -> Any:
         if isinstance(value, np.generic):
             value = value.item()
+        if isinstance(value, Caveat):
+            return {"$caveat": value.code, "text": str(value)}
         if value is None or isinstance(value, bool | int | str):
             return value
         if isinstance(value, float):
@@ -84,6 +86,11 @@ class _Encoder:
         return self._object(value, path)
 
     def _mapping(self, value: Mapping[Any, Any], path: str) -> Any:
+        notes = value.get("warnings")
+        if isinstance(notes, list) and any(isinstance(note, Caveat) for note in notes):
+            # In results and committors they stay plain text, which every reader expects.
+            codes = [Caveat.of(note).code for note in notes]
+            value = {**value, "warnings": list(map(str, notes)), "warning_codes": codes}
         pairs = [(key, self.encode(item, f"{path}/{key}")) for key, item in value.items()]
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
             return dict(pairs)
@@ -151,6 +158,10 @@ class _Decoder:
                 return self._objects[number]
             case {"$same": number}:
                 return self._objects[number]
+            case {"$caveat": code, "text": text}:
+                return Caveat(code, text)
+            case {"warnings": texts, "warning_codes": codes, **rest}:
+                return self.decode(rest) | {"warnings": list(map(Caveat, codes, texts))}
             case dict():
                 return {key: self.decode(item) for key, item in node.items()}
         return node
@@ -172,7 +183,7 @@ def _build(tag: str, fields: dict[str, Any]) -> Any:
         return kind.from_stored(fields)
     known = {f.name: fields[f.name] for f in dataclasses.fields(kind) if f.name in fields}
     if tag in _PUBLIC:
-        return kind(**known)
+        return kind(**known | (_declared(fields) if tag == "Estimate" else {}))
     if len(known) < len(dataclasses.fields(kind)):
         raise TorchrareError(
             f"The stored {name} lacks fields that this torchrare needs. Use the version that "
@@ -182,3 +193,15 @@ def _build(tag: str, fields: dict[str, Any]) -> Any:
     for field, item in known.items():
         object.__setattr__(value, field, item)
     return value
+
+
+def _declared(fields: dict[str, Any]) -> dict[str, str]:
+    """How a result is pooled, if it is from the first release, which did not say."""
+    if "pooling" in fields:
+        return {}
+    if "terms/log_probability" in fields["arrays"]:
+        return {"pooling": "mean_time"}
+    if fields["method"] == "static.subset":
+        return {"pooling": "populations"}
+    counted = fields["method"].endswith("monte_carlo") and fields["error_law"].trials
+    return {"pooling": "hits" if counted else "runs"}

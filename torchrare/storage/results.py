@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from torchrare.errors import TorchrareError
-from torchrare.jobs.ranks import own_rank
+from torchrare.launch import own_rank
 from torchrare.results.estimates import Estimate
 from torchrare.storage import container
 from torchrare.storage.files import as_path, write_atomically

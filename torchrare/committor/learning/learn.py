@@ -22,7 +22,7 @@ from torchrare.jobs import Checkpoint, Job, open_job
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
-from torchrare.results.estimates import warn
+from torchrare.results.caveats import warn
 
 _FEWEST_ROUNDS, _PATIENCE = 5, 3
 _POOR_RESIDUAL = 0.5
@@ -123,7 +123,7 @@ def learn_committor(
             return _learn(job, learner).to_stored()
 
         committor = Committor.from_stored(job.remember("committor", learn), features, own)
-        if job.outer is None and job.ranks.rank == 0:
+        if job.outer is None:
             for text in committor.warnings:
                 warn(text)
         return committor.to(place).requires_grad_(False)

@@ -79,7 +79,7 @@ def monte_carlo(
             result = summarise(table, "monte_carlo", engine.name, problem.dynamics.dt)
         hits = int(table["hits"].sum())
         exact = from_hits(hits, paths, method="monte_carlo")
-        errors = ("value", "std_error", "log_value", "rel_error", "error_law")
+        errors = ("value", "std_error", "log_value", "rel_error", "error_law", "pooling")
         result = replace(
             result, diagnostics={"hits": hits}, **{name: getattr(exact, name) for name in errors}
         )

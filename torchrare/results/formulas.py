@@ -1,0 +1,117 @@
+"""Estimates that are functions of the terms of each run, and not the mean of the runs.
+
+A formula takes named columns with a row for each run, and the fields "method" and "backend". It
+returns the value, its error and `per_run`, with any `arrays` and `observables` that follow from the
+same terms. Merging joins the columns and applies it again. Results store its name in `FORMULAS`,
+so a name and its columns never change.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrare.errors import TorchrareError
+from torchrare.results.estimates import Estimate, conditional_mean, from_log_runs
+from torchrare.results.uncertainty import error_of_mean
+
+Terms = dict[str, Tensor]
+
+_PREFIX = "terms/"
+
+
+def from_terms(formula: str, terms: Terms, *, method: str, backend: str, **fields: Any) -> Estimate:
+    """The estimate that `formula` makes of `terms`, which it keeps so that it can be pooled.
+
+    Args:
+        fields: Further fields of the result. `arrays` and `observables` join the formula's own.
+    """
+    if formula not in FORMULAS:
+        raise TorchrareError(
+            f"This result is pooled by the formula {formula!r}, which is newer than this "
+            "torchrare. Upgrade torchrare."
+        )
+    result = FORMULAS[formula](terms, method=method, backend=backend)
+    kept = {_PREFIX + name: column for name, column in terms.items()}
+    fields["arrays"] = fields.get("arrays", {}) | result.arrays | kept
+    fields["observables"] = result.observables | fields.get("observables", {})
+    return replace(result, pooling=formula, **fields)
+
+
+def has_formula(result: Estimate) -> bool:
+    """Whether `result` declares that it comes from `from_terms`."""
+    return result.pooling not in ("runs", "populations", "hits")
+
+
+def terms_of(*results: Estimate) -> Terms:
+    """The columns that `from_terms` kept, with the runs of one result after those of another."""
+    shapes = [
+        {key: array.shape[1:] for key, array in part.arrays.items() if key.startswith(_PREFIX)}
+        for part in results
+    ]
+    if any(shape != shapes[0] for shape in shapes):
+        raise TorchrareError(
+            f"These results of {results[0].method} hold terms of different shapes, so their runs "
+            "cannot be pooled. Give the jobs the same settings, apart from the seed and the runs."
+        )
+    return {
+        key.removeprefix(_PREFIX): torch.cat([part.arrays[key] for part in results])
+        for key in shapes[0]
+    }
+
+
+def without_terms(arrays: dict[str, Tensor]) -> dict[str, Tensor]:
+    """`arrays`, apart from the columns that `from_terms` kept."""
+    return {key: array for key, array in arrays.items() if not key.startswith(_PREFIX)}
+
+
+def mean_time(terms: Terms, **fields: Any) -> Estimate:
+    """E[T] = (1/p - 1) E[T1 + T2] + E[T1 + T3], with its three terms and the rate as observables.
+
+    Args:
+        terms: For each run: "log_probability"; "loops", the number of cycles that came back to A,
+            and "loop_time", their mean duration; and "reactive_time", that of the cycles to B.
+    """
+    logs, loops = terms["log_probability"], terms["loops"].double()
+    p = from_log_runs(logs, **fields)
+    if p.log_value == -math.inf:
+        return Estimate(
+            quantity="time", value=math.inf, std_error=math.nan, observables={"p": p}, **fields
+        )
+    log_loops = loops.log() if loops.any() else loops
+    loop = conditional_mean(log_loops, terms["loop_time"], quantity="time", **fields)
+    last = conditional_mean(logs, terms["reactive_time"], quantity="time", **fields)
+
+    # p E[T], the mean duration of a cycle, stays finite however small p is.
+    cycle = (1 - p.value) * loop.value + p.value * last.value
+    share, loop_share = (len(logs) * torch.softmax(w, 0) for w in (logs, log_loops))
+    influence = (  # Of each run on the logarithm of the rate.
+        loop.value * (share - 1)
+        - (1 - p.value) * loop_share * (terms["loop_time"] - loop.value)
+        - p.value * share * (terms["reactive_time"] - last.value)
+    ) / (cycle or math.nan)
+    relative, law = error_of_mean(influence)
+    log_time = math.log(cycle) - p.log_value if cycle else -math.inf
+
+    def of(log_value: float, **own: Any) -> Estimate:
+        value = float(logs.new_tensor(log_value).exp())
+        return Estimate(
+            value=value, std_error=value * relative, log_value=log_value, rel_error=relative, **own
+        )
+
+    per_run = torch.expm1(-logs) * terms["loop_time"] + terms["reactive_time"]
+    rate = of(-log_time, quantity="rate", error_law=law, **fields)
+    return of(
+        log_time,
+        quantity="time",
+        per_run=per_run,
+        error_law=replace(law, reciprocal=True),
+        observables={"rate": rate, "p": p, "T1+T2": loop, "T1+T3": last},
+        **fields,
+    )
+
+
+FORMULAS: dict[str, Callable[..., Estimate]] = {"mean_time": mean_time}
