@@ -14,7 +14,7 @@ import torchrare as tr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    constants errors launch checks progress problems sets closeness results dynamics compiler
+    policy constants errors launch checks progress problems sets closeness results dynamics compiler
     engine storage jobs methods committor rates auto static molecules exact systems api report
     cli __main__
 """.split()  # noqa: SIM905

@@ -23,11 +23,17 @@ class Dynamics(ABC):
         black_box: True when a step is costly and is not torch code. It is then never traced,
             differentiated, or applied to a replica that has stopped.
         time_unit: The unit of `dt`, such as "ps", and so of durations and transition times.
+        features: What a learned committor reads by default, (n, f); None for the whole state.
+        at_rest: A set of low energy, which `transition_time` uses as the core of A.
+        inertia_time: For how long momenta are remembered, 1 / friction; 0 if there are none.
     """
 
     dt: float = 1.0
     black_box: bool = False
     time_unit: str = ""
+    features: StateFunction | None = None
+    at_rest: StateFunction | None = None
+    inertia_time: float = 0.0
 
     @abstractmethod
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
@@ -40,6 +46,14 @@ class Dynamics(ABC):
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the noise that one state consumes in one step."""
         return state_shape
+
+    def excitation(self, typical: Tensor) -> StateFunction | None:
+        """How far a state is from rest, in the basin that the `typical` states come from.
+
+        `transition_time` makes a core of it if there is an `inertia_time` but no `at_rest`. A
+        state then stacks q and p. None says that momenta do not matter in this basin.
+        """
+        return None
 
 
 @dataclass(frozen=True, eq=False)

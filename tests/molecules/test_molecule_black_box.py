@@ -156,3 +156,10 @@ def test_bad_input():
             molecules.OpenMMDynamics(molecule, **options)
     with pytest.raises(tr.TorchrareError, match="black-box"):
         tr.monte_carlo(study()[0], paths=10, backend="fused")
+
+
+def test_it_has_a_core_unless_momenta_are_forgotten_between_readings():
+    assert study()[0].dynamics.at_rest is None
+    dynamics = molecules.OpenMMDynamics(dimer(), 300, dt=DT, friction=1, stride=STRIDE)
+    share = float(dynamics.at_rest(dynamics.sampler()(2000, torch.Generator())).double().mean())
+    assert share == pytest.approx(0.05, abs=4 * math.sqrt(0.05 * 0.95 / 2000))

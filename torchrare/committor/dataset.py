@@ -81,7 +81,7 @@ class BurstDataset(Dataset[Bursts]):
             if committor is None:
                 committor = Committor(
                     found.states,
-                    features=features or getattr(problem.dynamics, "features", None),
+                    features=features or problem.dynamics.features,
                     index=found.index if timed else None,
                     horizon=problem.horizon,
                     seed=job.seed_for("network"),

@@ -215,7 +215,7 @@ class Committor(nn.Module):
                     "Learn one for this problem."
                 )
             if features is None and stored["features"]:
-                features = getattr(problem.dynamics, "features", None)
+                features = problem.dynamics.features
         for name, given in (("features", features), ("network", network)):
             if stored[name] != (given is not None):
                 raise TorchrareError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.constants import like
 from torchrare.dynamics.forces import check_potential, force_at
 from torchrare.errors import TorchrareError
@@ -46,6 +47,11 @@ class Underdamped(Dynamics):
             raise TorchrareError(f"mass must be positive, but it is {self.mass!r}.")
         object.__setattr__(self, "mass", mass if mass.dim() else mass.item())
 
+    @property
+    def inertia_time(self) -> float:  # type: ignore[override]
+        """1 / friction."""
+        return 1 / self.friction
+
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         if state_shape[:1] != (2,):
             raise TorchrareError(
@@ -72,3 +78,44 @@ class Underdamped(Dynamics):
         q = q + half / mass * p
         p = p + half * force_at(q, self.potential, self.force)
         return torch.stack([q, p], 1)
+
+    def excitation(self, typical: Tensor) -> StateFunction | None:
+        """The largest energy, in kT, of the normal modes that oscillate; None if none does.
+
+        In mass-weighted coordinates, β E[F Fᵀ] is the mean Hessian, and a mode of frequency ω
+        holds the energy (p² + F² / ω²) / 2. That needs no potential, and is 0 at the bottom of
+        every well, whatever its depth. Unlike the total, the largest does not let one hot mode
+        hide among many cold ones.
+        """
+        forces = self._mass_weighted(typical)[0].double().cpu()
+        modes = None
+        if 1 < forces.shape[1] <= policy.MOST_COUPLED:
+            modes = torch.linalg.eigh(forces.T @ forces).eigenvectors
+            forces = forces @ modes
+        frequencies = (self.beta * forces.square().mean(0)).sqrt()
+        oscillates = 2 * frequencies > self.friction
+        if not oscillates.any():
+            return None
+        kinetic = self.beta / 2 * oscillates.double()
+        elastic = torch.where(oscillates, kinetic / frequencies**2, 0)
+        potential = self.potential
+        highest = math.inf if potential is None else float(potential(typical[:, 0]).max())
+
+        def largest_energy(states: Tensor) -> Tensor:
+            force, p = self._mass_weighted(states)
+            if modes is not None:
+                force, p = force @ like(modes, states), p @ like(modes, states)
+            energy = (like(elastic, states) * force**2 + like(kinetic, states) * p**2).amax(1)
+            if potential is None:
+                return energy
+            # The force vanishes on a saddle too.
+            return torch.where(potential(states[:, 0]) <= highest, energy, math.inf)
+
+        return largest_energy
+
+    def _mass_weighted(self, states: Tensor) -> tuple[Tensor, Tensor]:
+        """The forces and the momenta over the root of the mass, each (n, coordinates)."""
+        mass = like(self.mass, states) if isinstance(self.mass, Tensor) else self.mass
+        force = force_at(states[:, 0], self.potential, self.force)
+        force, p = ((x * mass**-0.5).reshape(len(states), -1) for x in (force, states[:, 1]))
+        return force, p

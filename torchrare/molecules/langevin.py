@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrare import checks as check
@@ -20,7 +19,6 @@ from torchrare.molecules.thermal import ThermalDynamics
 from torchrare.problems import StateFunction
 
 _MOST_SWEEPS = 30
-_REST_SHARE = 0.05
 _HIGHEST_BARRIER = 50  # In kT.
 
 
@@ -77,15 +75,9 @@ class Langevin(ThermalDynamics):
         rows = [row for row in rows if inverse_mass[row[0]] or inverse_mass[row[1]]]
         self._constraints = Constraints(rows, inverse_mass) if rows else None
         self._sweeps = self._sweeps_for(tolerance)
-        dof = self.degrees_of_freedom
-        self._cold = self.temperature * float(special.chdtri(dof, 1 - _REST_SHARE)) / dof
-
-    def at_rest(self, states: Tensor) -> Tensor:
-        """Whether the kinetic energy is in its lowest 5%: the core for `transition_time`."""
-        return self.kinetic_temperature(states) < self._cold
 
     @cached_property
-    def features(self) -> StateFunction | None:
+    def features(self) -> StateFunction | None:  # type: ignore[override]
         """Internal coordinates and, under a force field, the total energy in units of kT.
 
         At low friction the energy is the slowest variable: a molecule heats up before it flips.

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from torchrare import checks as check
@@ -15,6 +16,8 @@ from torchrare.molecules.molecule import Molecule, check_molecule
 from torchrare.molecules.openmm_access import BOLTZMANN, need, positive
 from torchrare.molecules.tables import Tables
 from torchrare.problems import Dynamics, StateFunction
+
+_REST_SHARE = 0.05
 
 
 class ThermalDynamics(Dynamics):
@@ -42,10 +45,15 @@ class ThermalDynamics(Dynamics):
         self._inverse_mass = torch.where(moving, 1 / molecule.masses, 0).numpy()
         self._masses = Tables(inverse=self._inverse_mass[:, None])
         held = molecule.system.getNumConstraints() + 3 * self._removes_drift
-        self.degrees_of_freedom = max(1, 3 * int(moving.sum()) - held)
+        self.degrees_of_freedom = dof = max(1, 3 * int(moving.sum()) - held)
+        self._cold = self.temperature * float(special.chdtri(dof, 1 - _REST_SHARE)) / dof
+
+    def at_rest(self, states: Tensor) -> Tensor:
+        """Whether the kinetic energy is in its lowest 5%: the core for `transition_time`."""
+        return self.kinetic_temperature(states) < self._cold
 
     @cached_property
-    def features(self) -> StateFunction | None:
+    def features(self) -> StateFunction | None:  # type: ignore[override]
         """What `learn_committor` feeds its network by default, if the solute has a geometry."""
         try:
             return InternalCoordinates(self.molecule)

@@ -19,6 +19,7 @@ from torchrare.engine.process import HIT, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.engine.starts import draw_starts
 from torchrare.jobs import Job, Table
+from torchrare.results.caveats import Caveat
 
 _FEWEST_CYCLES, _MOST_CYCLES = 8, 512
 
@@ -138,11 +139,12 @@ def place_surface(job: Job, pilot: Cycles) -> tuple[float, int]:
     return float(peaks.median()) if len(peaks) else pilot.surface, int(table["steps"].sum())
 
 
-def choose_burn_in(job: Job, pilot: Cycles) -> tuple[int, int]:
+def choose_burn_in(job: Job, pilot: Cycles, stay: float = 0) -> tuple[int, int]:
     """A number of cycles after which exits no longer drift, and the steps spent to find it.
 
-    The count doubles until its second quarter and its last half look alike, in how long cycles
-    last and in how far they go. The whole count is then discarded, as a margin.
+    The count doubles until it lasts `stay` steps, and its second quarter and its last half look
+    alike, in how long cycles last and in how far they go. The whole count is then discarded, as a
+    margin.
     """
     cycles, steps = _FEWEST_CYCLES, 0
     while True:
@@ -150,15 +152,29 @@ def choose_burn_in(job: Job, pilot: Cycles) -> tuple[int, int]:
         table = job.run(replace(pilot, burn_in=0, cycles=cycles, seed=seed), 1)
         steps += int(table["steps"].sum())
         drift = max(_drift(table[name][0]) for name in ("out_steps", "back_steps", "peak"))
-        if drift < 3:
-            return cycles, steps
-        if cycles >= _MOST_CYCLES:
-            job.warnings.append(
-                f"The exits from A were still drifting after {cycles} cycles, so the time may be "
-                "biased by the start. Raise burn_in, or start from a sampler of the equilibrium."
-            )
-            return cycles, steps
+        covered = float(table["steps"].double().mean())
+        in_reach = stay <= covered * _MOST_CYCLES / cycles
+        if (drift < 3 and (stay <= covered or not in_reach)) or cycles >= _MOST_CYCLES:
+            break
         cycles *= 2
+    if drift >= 3:
+        job.warnings.append(
+            Caveat(
+                "exits-drifting",
+                f"The exits from A were still drifting after {cycles} cycles, so the time may be "
+                "biased by the start. Raise burn_in, or start from a sampler of the equilibrium.",
+            )
+        )
+    if stay > covered:
+        job.warnings.append(
+            Caveat(
+                "long-stay-in-a",
+                f"Some walkers stay in A for longer than {_MOST_CYCLES} cycles from its core. If A "
+                "holds several wells, they are not at equilibrium and the time may be far off: "
+                "pass core=False, or a core in one well only. If it holds one, give burn_in=8.",
+            )
+        )
+    return cycles, steps
 
 
 def _drift(values: Tensor) -> float:

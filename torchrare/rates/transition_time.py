@@ -1,6 +1,7 @@
 """The mean time from A to B, from short cycles around A and one splitting estimate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +9,11 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare.committor.learning.learn import learn_committor
+from torchrare.committor.learning.scouting import run_options
 from torchrare.engine.backends import open_engine
 from torchrare.engine.population import Population
-from torchrare.engine.probe import PROBE_ROWS
+from torchrare.engine.probe import PROBE_ROWS, blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
@@ -19,7 +22,9 @@ from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.splitting.ams import AdaptiveSplitting, check_sizes
 from torchrare.problems import StateFunction, Transition
 from torchrare.progress import Progress
+from torchrare.rates.core import Core, find_core
 from torchrare.rates.cycles import Cycles, choose_burn_in, leaving, place_surface
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.results.formulas import from_terms
 
@@ -61,12 +66,13 @@ def transition_time(
     Args:
         problem: The transition. Its start may lie in A.
         xi: The importance function, or with `learn` a first guess of it.
-        learn: Whether to learn the committor and use it as ξ. By default, only if `xi` is None.
+        learn: Whether to learn the committor and use it as ξ. By default, if `xi` is None,
+            or if it ignores the momenta of an `Underdamped` dynamics that oscillates in A.
         features: What the learned committor reads, as for `learn_committor`.
         core: A set. Its intersection with A then takes the place of A throughout, which changes
             the terms but not the time. With inertia, the momenta at an exit from A all but
-            decide its fate, and splitting has to begin earlier. True uses `dynamics.at_rest`,
-            which `molecules.Langevin` has, and False uses all of A.
+            decide its fate, and splitting has to begin earlier. True uses the states of low
+            energy, if the dynamics has momenta that matter, and False uses all of A.
         surface: A level of ξ, or a set that is true beyond the surface. By default, the level
             that half of the excursions from A reach.
         burn_in: The cycles that each walker makes before its exits count. By default, a pilot
@@ -87,7 +93,11 @@ def transition_time(
             "A transition time needs a problem that does not depend on time. "
             "Remove the horizon, and give an xi of the state alone."
         )
-    core_set = _core_of(problem, core)
+    dynamics = problem.dynamics
+    if not isinstance(core, bool):
+        check.function("core", core)
+    declared = core if callable(core) else dynamics.at_rest if core else None
+    may_learn = learn is None and declared is None
     learn = xi is None if learn is None else learn
     if xi is None and not learn:
         raise TorchrareError("Give xi, or let the committor be learned by leaving out learn=False.")
@@ -97,11 +107,12 @@ def transition_time(
     region = surface if callable(surface) else None
     level = None if surface is None or callable(surface) else check.real("surface", surface)
     reactive = Reactive(observables, keep_paths, thin, runs or _DEFAULT_RUNS)
-    options = {"device": device, "backend": backend, "compile": compile}
+    options = run_options(problem, device, backend, compile)
     functions = {"xi": xi, "features": features, "surface": region, "observables": observables}
-    functions |= {} if core_set is None else {"core": core_set}
+    functions |= {} if declared is None else {"core": declared}
     settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
     settings |= {"learn": learn, "surface": level, "burn_in": burn_in, "thin": reactive.thin}
+    settings |= {"core": False} if core is False and dynamics.inertia_time else {}
     with open_job(
         "transition_time",
         problem,
@@ -111,16 +122,16 @@ def transition_time(
         progress=progress,
         checkpoint=checkpoint,
     ) as job:
-        if core_set is not None:
-            problem = replace(problem, in_a=_inside(process, core_set))
-            process = replace(process, in_a=problem.in_a)
-        committor, steps = None, 0
+        found = find_core(job, problem, process, core, options)
+        if found.inside is not None:
+            problem = replace(problem, in_a=found.inside)
+            process = replace(process, in_a=found.inside)
+        if may_learn and xi is not None and found.visited is not None:
+            learn = _ignores_momenta(xi, found.visited.to(options["device"]))
+        committor, steps = None, found.steps
         if learn:
-            committor, steps = _learn(
-                job, problem, process, features, options, core_set is not None
-            )
-        if committor is not None:
-            process = replace(process, xi=committor)
+            committor, spent = _learn(job, problem, process, features, options, found)
+            process, steps = replace(process, xi=committor), steps + spent
         cycles = _cycles(problem, reactive.watching(process), region, options)
         # Pilots need enough walkers to see a drift, but should not cost more than the job.
         walkers = -(-replicas // _EXITS_PER_WALKER)
@@ -128,27 +139,30 @@ def transition_time(
         if region is None:
             cycles.surface, spent = place_surface(job, cycles) if level is None else (level, 0)
             steps += spent
-        cycles.burn_in, spent = choose_burn_in(job, cycles) if burn_in is None else (burn_in, 0)
+        cycles.burn_in, spent = (
+            choose_burn_in(job, cycles, found.stay) if burn_in is None else (burn_in, 0)
+        )
         cycles = replace(cycles, replicas=walkers, cycles=-(-replicas // walkers))
         sampler = _Sampler(job, cycles, reactive, replicas, kill)
         if runs is None:
             pilot = sampler.sample("pilot", _PILOT_RUNS)
             runs, spent = _runs_for(job, pilot, rel_error), spent + pilot.steps
         result = sampler.sample("runs", runs)
-        chosen = {"runs": runs, "burn_in": cycles.burn_in, "surface": cycles.surface}
+        chosen = {
+            "runs": runs,
+            "burn_in": cycles.burn_in,
+            "surface": cycles.surface,
+            "learn": learn,
+        }
         result = replace(result, steps=result.steps + steps + spent, settings=chosen)
         return job.finish(result if committor is None else replace(result, committor=committor))
 
 
-def _core_of(problem: Transition, core: StateFunction | bool) -> StateFunction | None:
-    if isinstance(core, bool):
-        return getattr(problem.dynamics, "at_rest", None) if core else None
-    check.function("core", core)
-    return core
-
-
-def _inside(process: Process, core: StateFunction) -> StateFunction:
-    return lambda x: process.sets(x)[0] & check.membership("core", core(x), x)
+def _ignores_momenta(xi: StateFunction, states: Tensor) -> bool:
+    """Whether `xi` is the same at `states` as at their positions with no momenta."""
+    still = torch.stack([states[:, 0], torch.zeros_like(states[:, 1])], 1)
+    with blaming("xi", states):
+        return torch.equal(xi(states), xi(still))
 
 
 def _check_target(runs: Any, rel_error: Any, learn: bool) -> tuple[int | None, float]:
@@ -165,8 +179,11 @@ def _runs_for(job: Job, pilot: Estimate, rel_error: float) -> int:
     if wanted <= _MOST_RUNS:
         return max(_DEFAULT_RUNS, math.ceil(wanted))
     job.warnings.append(
-        f"A relative error of {rel_error:g} is out of reach of {_MOST_RUNS} runs, so the job "
-        "stopped short. Use more replicas, or a better xi (learn=True)."
+        Caveat(
+            "precision-out-of-reach",
+            f"A relative error of {rel_error:g} is out of reach of {_MOST_RUNS} runs, so the job "
+            "stopped short. Use more replicas, or a better xi (learn=True).",
+        )
     )
     return _MOST_RUNS if math.isfinite(wanted) else _DEFAULT_RUNS
 
@@ -193,25 +210,22 @@ def _learn(
     process: Process,
     features: StateFunction | None,
     options: dict[str, Any],
-    has_core: bool,
+    core: Core,
 ) -> tuple[Any, int]:
     """The committor, and the steps that it cost."""
-    from torchrare.committor import learn_committor
-
-    device = check.device(options["device"] or getattr(problem.start, "device", None))
-    steps = 0
-    starts = draw_starts(problem.start, PROBE_ROWS, 0, range(1), device)
+    steps, has_core = 0, core.inside is not None
+    starts = draw_starts(problem.start, PROBE_ROWS, 0, range(1), options["device"])
     if has_core or process.sets(starts)[0].any():
         # No path leaves a start in A, so learning starts from exits. A core's cycles are short.
         cycles = _cycles(problem, replace(process, xi=None), None, options)
         cycles = replace(cycles, burn_in=32 if has_core else 4, cycles=4)
+        if core.visited is not None:
+            cycles = replace(cycles, start_law=_sampler_of(core.visited))
         if problem.dynamics.black_box:
             cycles = replace(cycles, replicas=16)
         table = job.run(replace(cycles, seed=job.seed_for("exits")), 1)
         exits, steps = table["exits"].flatten(0, 2), int(table["steps"].sum())
-        problem = replace(
-            problem, start=lambda n: exits[torch.randint(len(exits), (n,), device="cpu")]
-        )
+        problem = replace(problem, start=_sampler_of(exits))
     committor = learn_committor(
         problem,
         process.xi,
@@ -221,6 +235,10 @@ def _learn(
         **options,
     )
     return committor, steps + committor.steps
+
+
+def _sampler_of(states: Tensor) -> Callable[[int], Tensor]:
+    return lambda n: states[torch.randint(len(states), (n,), device="cpu")]
 
 
 @dataclass(eq=False)

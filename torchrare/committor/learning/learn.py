@@ -75,7 +75,7 @@ def learn_committor(
     """
     transition_process(problem, "learn_committor", max_steps, xi=xi)
     if features is None:
-        features = getattr(problem.dynamics, "features", None)
+        features = problem.dynamics.features
     widths = check_architecture(features, network, hidden)
     settings: dict[str, Any] = {
         "hidden": list(widths or ()),
