@@ -1,7 +1,9 @@
 """The project as a whole: its layers, its manual and its imports."""
 
 import ast
+import graphlib
 import importlib
+import inspect
 import re
 import subprocess
 import sys
@@ -14,41 +16,48 @@ import torchrare as tr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    policy constants errors launch checks progress problems sets closeness results dynamics compiler
-    engine storage jobs methods committor rates auto static molecules exact systems api report
-    cli __main__
+    policy constants errors launch checks progress storage problems sets closeness results
+    dynamics compiler engine jobs methods committor rates auto static molecules exact systems
+    api report cli __main__
 """.split()  # noqa: SIM905
-# Results are stored and merged by the layers below them, and may hold a committor.
-EXEMPT = {("results", layer) for layer in ("storage",)}
-EXEMPT |= {("storage", "committor"), ("committor", "auto")}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "torchrare").rglob("*.py")
+}
 
 
-def imported_layers(path):
-    """The layers that a file imports, and whether each import is made only when it is needed."""
-    package, tree = path.relative_to(ROOT).parts[:-1], ast.parse(path.read_text("utf-8"))
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom):
-            base = package[: len(package) + 1 - node.level] if node.level else ()
-            names = [(*base, *(node.module or "").split("."), name.name) for name in node.names]
-        elif isinstance(node, ast.Import):
-            names = [name.name.split(".") for name in node.names]
-        else:
-            continue
-        for name in names:
-            parts = [part for part in name if part]
-            if parts[0] == "torchrare" and parts[1:] and parts[1] in LAYERS:
-                yield parts[1], node not in tree.body
+def imports(module):
+    """The library's modules that `module` imports, be it at its top or inside a function."""
+    found = set()
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {name if name in MODULES else node.module for name in names}
+    return found & MODULES.keys() - {"torchrare"}  # The top level loads its names lazily.
 
 
 def test_layers_import_one_way():
-    wrong = []
-    for path in (ROOT / "torchrare").rglob("*.py"):
-        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for layer, _ in imported_layers(path) if own != "__init__" else ():
-            upward = LAYERS.index(layer) <= LAYERS.index(own)
-            if not upward and (own, layer) not in EXEMPT:
-                wrong.append(f"{path.relative_to(ROOT)} imports {layer}")
-    assert not wrong
+    def layer(module):
+        return LAYERS.index(module.split(".")[1])
+
+    modules = MODULES.keys() - {"torchrare"}
+    assert not [
+        (own, other) for own in modules for other in imports(own) if layer(other) > layer(own)
+    ]
+
+
+def test_imports_form_no_circle():
+    order = graphlib.TopologicalSorter({module: imports(module) for module in MODULES})
+    assert len(list(order.static_order())) == len(MODULES)  # A circle raises, and is named.
+
+
+def test_every_method_with_a_checkpoint_takes_up_those_of_other_releases():
+    for module in (tr, tr.committor, tr.static):
+        for function in filter(inspect.isfunction, (getattr(module, n) for n in module.__all__)):
+            if "checkpoint" in inspect.signature(function).parameters:
+                assert hasattr(function, "__wrapped__"), f"Mark {function.__name__} @resumable."
 
 
 def test_heavy_libraries_load_only_when_needed():

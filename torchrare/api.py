@@ -16,11 +16,10 @@ from torchrare.methods.splitting.classical import fixed_effort, fixed_splitting
 from torchrare.problems import Dynamics, FinalTime, Transition
 from torchrare.rates.scans import scan, time_step_error
 from torchrare.rates.transition_time import transition_time
-from torchrare.results.estimates import Estimate
+from torchrare.results.estimates import Estimate, load
 from torchrare.results.merging import merge
 from torchrare.results.paths import Paths
 from torchrare.sets import ball, half_space, interval
-from torchrare.storage.results import load
 
 __all__ = [
     "Committor",

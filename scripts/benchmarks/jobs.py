@@ -16,7 +16,7 @@ from unittest import mock
 import torch
 
 import torchrare as tr
-from torchrare.jobs.ledger import Ledger
+from torchrare.jobs.checkpointer import Checkpointer
 
 from .common import Row
 
@@ -48,7 +48,9 @@ def _timing_writes() -> Iterator[list[float]]:
 
         return call
 
-    with mock.patch.multiple(Ledger, save=timed(Ledger.save), finish=timed(Ledger.finish)):
+    with mock.patch.multiple(
+        Checkpointer, save=timed(Checkpointer.save), finish=timed(Checkpointer.finish)
+    ):
         yield seconds
 
 

@@ -12,7 +12,8 @@ from scipy import stats
 
 import torchrare as tr
 from torchrare.jobs import provenance
-from torchrare.storage.fingerprints import Fingerprints, differences
+from torchrare.jobs.fingerprints import Fingerprints
+from torchrare.storage.differences import differences
 
 STUDY = """
 import numpy as np, torch, torchrare as tr

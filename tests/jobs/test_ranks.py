@@ -67,7 +67,7 @@ def share(rank, folder):
     splitting(runs=1).save(folder / "one run")
     with open_job("clock", None, {}, {}, seed=0, progress=None) as job:
         assert job.remember("choice", lambda: rank + 7) == 7
-        workers = job.each(12, lambda run: time.sleep(0.3 * rank) or (run, rank))
+        workers = job.map(12, lambda run: time.sleep(0.3 * rank) or (run, rank))
         assert [run for run, _ in workers] == list(range(12))
         assert 1 <= sum(worker for _, worker in workers) < 6  # The slow rank is relieved.
     with tr.single_rank():

@@ -14,7 +14,7 @@ import torchrare as tr
 from torchrare.engine import memory
 from torchrare.engine.frames import Frames
 from torchrare.jobs import open_job
-from torchrare.jobs.plan import Share, deal, next_wave
+from torchrare.jobs.shares import Share, deal, next_wave
 from torchrare.storage.codec import pack
 
 PATHS = {"keep_paths": True, "observables": {"sum": tr.PathSum(position), "end": position}}
@@ -155,7 +155,7 @@ def test_remembered_steps_and_stages_run_once(tmp_path):
     def composite(checkpoint):
         with open_job("rounds", None, {}, {}, seed=0, progress=None, checkpoint=checkpoint) as job:
             rounds = [job.remember("round", lambda n=n: training(job, n)) for n in range(2)]
-            assert job.each(3, lambda run: (run, calls.append(f"run {run}"))) == [
+            assert job.map(3, lambda run: (run, calls.append(f"run {run}"))) == [
                 (run, None) for run in range(3)
             ]
             return job.finish(rounds[1]["stage"]), rounds

@@ -18,7 +18,7 @@ from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, open_job
+from torchrare.jobs import Checkpoint, open_job, resumable
 from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.sampling.monte_carlo import monte_carlo
 from torchrare.methods.sampling.steering import logit_at
@@ -33,6 +33,7 @@ _PATH_BYTES = 2**27
 _SPLITTING_ARRAYS = ("levels", "log_probabilities", "states", "state_log_weights")
 
 
+@resumable
 def estimate(
     problem: Transition,
     xi: Callable[..., Tensor] | None = None,

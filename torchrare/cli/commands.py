@@ -81,8 +81,9 @@ def run(options: Namespace, screen: Screen) -> None:
 
 def report(options: Namespace, screen: Screen) -> None:
     """Redraw a report from what is stored. No study is read, and no code of the user's runs."""
+    from torchrare import load
     from torchrare.cli.folders import REPORT_FILE
-    from torchrare.storage.results import RESULT_FILE, load
+    from torchrare.storage.results import RESULT_FILE
 
     source = options.result
     result, is_job = load(source), source.is_dir() or source.name == RESULT_FILE

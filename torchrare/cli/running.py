@@ -11,6 +11,7 @@ from torchrare.cli.plans import Plan
 from torchrare.cli.terminal import Screen
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job, open_job
+from torchrare.jobs.releases import Finished
 from torchrare.results.estimates import Estimate, with_warnings
 
 _PILOT_ERROR = 0.25  # A noisier pilot says too little of the variance.
@@ -32,7 +33,13 @@ def carry_out(plan: Plan, folder: Path | None, screen: Screen) -> Estimate:
             return plan.call(progress=progress)
         if "checkpoint" in plan.defaults:
             return plan.call(progress=progress, checkpoint=folder)
+    try:
+        return _in_stages(plan, folder, screen, must_learn)
+    except Finished as finished:
+        return finished.result
 
+
+def _in_stages(plan: Plan, folder: Path | None, screen: Screen, must_learn: bool) -> Estimate:
     decisive = {key: value for key, value in plan.arguments.items() if key not in plan.engine}
     seed = decisive.pop("seed", 0)
     functions = {k: v for k, v in decisive.items() if callable(v) or isinstance(v, Mapping)}
@@ -46,7 +53,7 @@ def carry_out(plan: Plan, folder: Path | None, screen: Screen) -> Estimate:
         functions,
         settings,
         seed=seed,
-        progress=progress,
+        progress=screen.shows_progress,
         checkpoint=folder,
     ) as job:
         if not must_learn:

@@ -1,7 +1,8 @@
-"""The committor: its network, how it is learned and tested, and the estimate that uses it."""
+"""The committor: its network, and how it is learned and tested."""
 
 from typing import TYPE_CHECKING, Any
 
+import torchrare
 from torchrare.committor.bursts import Bursts, burst_loss
 from torchrare.committor.dataset import BurstDataset
 from torchrare.committor.learning.learn import learn_committor
@@ -10,7 +11,6 @@ from torchrare.committor.network import Committor
 from torchrare.committor.shooting import Shooting, validate_by_shooting
 
 if TYPE_CHECKING:
-    from torchrare.auto.probability import estimate
     from torchrare.committor.training import CommittorModule
 
 __all__ = [
@@ -35,8 +35,6 @@ def __getattr__(name: str) -> Any:
         from torchrare.committor.training import CommittorModule
 
         return CommittorModule
-    if name == "estimate":
-        from torchrare.auto.probability import estimate
-
-        return estimate
+    if name == "estimate":  # A second public name of `torchrare.estimate`.
+        return torchrare.estimate
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

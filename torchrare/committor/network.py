@@ -17,6 +17,7 @@ from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.problems import Transition
 from torchrare.storage import container
+from torchrare.storage.codec import stored_as
 
 DEFAULT_HIDDEN = (16, 16, 16)
 _KIND, _VERSION = "committor", 1
@@ -63,6 +64,7 @@ def _activation(total: Tensor) -> Tensor:
     return total * torch.rsqrt(1 + total * total)
 
 
+@stored_as("Committor")
 class Committor(nn.Module):
     """An approximation of q(x), the probability of reaching B before A from x.
 

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.committor.bursts import burst_loss
-from torchrare.committor.learning.fitting import ADAM_RATE, adam, adam_schedule
 from torchrare.committor.network import Committor
+from torchrare.committor.optimiser import ADAM_RATE, adam, adam_schedule
 from torchrare.errors import TorchrareError
 from torchrare.jobs.ranks import Ranks
 

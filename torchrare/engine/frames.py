@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from torchrare.engine import memory
+from torchrare.storage.codec import stored_as
 
 
+@stored_as("Frames")
 @dataclass(eq=False)
 class Frames:
     """The states at every `thin`-th step of some paths.

@@ -9,8 +9,10 @@ from torch import Tensor
 
 from torchrare.engine import memory
 from torchrare.engine.replicas import Replicas
+from torchrare.storage.codec import stored_as
 
 
+@stored_as("Milestones")
 @dataclass(eq=False)
 class Milestones:
     """Every `stride`-th clone of each run, at its birth: a sample that is even across levels.
@@ -33,6 +35,7 @@ class Milestones:
             )
 
 
+@stored_as("Population")
 @dataclass(eq=False)
 class Population:
     """Runs of `size` replicas each, in consecutive rows of `replicas`.

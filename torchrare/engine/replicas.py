@@ -8,8 +8,10 @@ from torch import Tensor
 from torchrare.engine import process
 from torchrare.engine.frames import Frames
 from torchrare.errors import TorchrareError
+from torchrare.storage.codec import stored_as
 
 
+@stored_as("Replicas")
 @dataclass(eq=False)
 class Replicas:
     """One row for each replica. The engine updates the rows in place.

@@ -9,8 +9,10 @@ from torch import Tensor
 from torchrare.engine import resampling
 from torchrare.engine.frames import Frames
 from torchrare.engine.replicas import Replicas
+from torchrare.storage.codec import stored_as
 
 
+@stored_as("ParticleSystem")
 @dataclass(eq=False)
 class Swarm:
     """Runs of `size` particles each, in consecutive rows of `replicas`, all at the same `step`.

@@ -1,10 +1,11 @@
 """Carries a method's independent runs from start to finish, across crashes and ranks."""
 
+from torchrare.jobs.fingerprints import provenance
 from torchrare.jobs.job import Checkpoint, Job, open_job
 from torchrare.jobs.locks import locked
+from torchrare.jobs.releases import resumable
 from torchrare.jobs.simulation import Simulation, Table
 from torchrare.jobs.stopping import time_limit
-from torchrare.storage.fingerprints import provenance
 
 __all__ = [
     "Checkpoint",
@@ -14,5 +15,6 @@ __all__ = [
     "locked",
     "open_job",
     "provenance",
+    "resumable",
     "time_limit",
 ]

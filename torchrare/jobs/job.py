@@ -13,12 +13,14 @@ import torch
 
 from torchrare import checks as check
 from torchrare.engine.noise import derive_seed
-from torchrare.jobs.each import Calls
-from torchrare.jobs.ledger import Ledger, open_ledger
+from torchrare.jobs.calls import Calls
+from torchrare.jobs.checkpointer import Checkpointer, open_checkpointer
+from torchrare.jobs.fingerprints import sets_of
 from torchrare.jobs.ranks import Ranks
 from torchrare.jobs.simulation import Simulation, Table
 from torchrare.jobs.waves import Waves
 from torchrare.launch import single_rank
+from torchrare.problems import Transition
 from torchrare.progress import Progress, reporting
 from torchrare.results.estimates import Estimate, announce, with_time_unit, with_warnings
 from torchrare.storage.codec import pack
@@ -43,7 +45,7 @@ class _Scope:
 
 @dataclass(eq=False)
 class Job:
-    """See `open_job`. Its steps are `run`, `each`, `remember`, and the methods called inside it.
+    """See `open_job`. Its steps are `run`, `map`, `remember`, and the methods called inside it.
 
     A resumed job runs its method again from the top, and each step that had ended returns its
     stored value. So what lies between steps must be cheap, and the same every time on every rank.
@@ -60,7 +62,7 @@ class Job:
     report: Callable[[str, float], None]
     outer: "Job | None"
     began: float
-    _ledger: Ledger
+    _checkpointer: Checkpointer
     _scope: _Scope
     _custom: Container[str]  # The names of the user's observables, whose units are unknown.
     time_unit: str
@@ -69,7 +71,7 @@ class Job:
     @property
     def ranks(self) -> Ranks:
         """The processes that share this job."""
-        return self._ledger.ranks
+        return self._checkpointer.ranks
 
     def seed_for(self, *labels: object) -> int:
         """An independent seed for one stage of the job."""
@@ -81,12 +83,12 @@ class Job:
         self.warnings += engine.warnings
         if engine.warnings and engine.name == "tensor":  # The warning comes only with the result.
             label += " (tensor back end)"
-        waves = Waves(simulation, runs, self._ledger, self._scope.next_key("runs"))
+        waves = Waves(simulation, runs, self._checkpointer, self._scope.next_key("runs"))
         # A method that the user's own functions call is no stage: only one rank gets there.
         with _inside(None), single_rank():
             return waves.complete(lambda fraction: self.report(label, fraction))
 
-    def each(self, runs: int, function: Callable[[int], Value]) -> list[Value]:
+    def map(self, runs: int, function: Callable[[int], Value]) -> list[Value]:
         """`function(i)` for each run, shared among the ranks. Values are as for `remember`."""
         return Calls.values(self.run(Calls(function), runs)) if runs else []
 
@@ -94,10 +96,10 @@ class Job:
         """Call `function` once, on every rank, and return a copy of rank 0's value on the CPU.
 
         It may take steps of its own. A resumed job skips it, so all that it achieves must be in
-        its value: numbers, text, tensors, containers, and torchrare's dataclasses.
+        its value: numbers, text, tensors, containers, and classes that are `stored_as`.
         """
-        ledger, key = self._ledger, self._scope.next_key(name)
-        if (stored := ledger.get(key)) is not None:
+        checkpointer, key = self._checkpointer, self._scope.next_key(name)
+        if (stored := checkpointer.get(key)) is not None:
             value, notes = stored.unpack()
             self.warnings += notes
             return value
@@ -106,11 +108,29 @@ class Job:
             value = function()
         finally:
             self._scope = scope
-        with ledger.watch.deferring():
-            value, self.warnings[known:] = outcome = ledger.agreed((value, self.warnings[known:]))
-            ledger.put(key, lambda: pack(outcome).frozen())
-            ledger.pause()
+        with checkpointer.watch.deferring():
+            value, self.warnings[known:] = outcome = checkpointer.agreed(
+                (value, self.warnings[known:])
+            )
+            checkpointer.put(key, lambda: pack(outcome).frozen())
+            checkpointer.pause()
         return value
+
+    def remember_network(
+        self, problem: Transition, train: Callable[[], Value], fits: Callable[[Value], bool]
+    ) -> Value:
+        """`remember` a committor of `problem`. That of another release serves, if it `fits`."""
+        checkpointer = self._checkpointer
+        if checkpointer.folder is None:
+            return self.remember("committor", train)
+        sets = sets_of(problem)
+
+        def inherit_or_train() -> Value:
+            checkpointer.mark_network(self._scope.prefix, sets)
+            inherited = (step.unpack()[0] for step in checkpointer.inherited_networks(sets))
+            return next(filter(fits, inherited), None) or train()
+
+        return self.remember("committor", inherit_or_train)
 
     def finish(self, result: Estimate) -> Estimate:
         """Complete `result` with the job's settings, time, unit and warnings, and issue those."""
@@ -124,7 +144,7 @@ class Job:
         )
         if self.outer:
             return result
-        result = self._ledger.finish(result)
+        result = self._checkpointer.finish(result)
         return announce(result)
 
 
@@ -153,8 +173,8 @@ def open_job(
     outer, began = _current.get(), time.perf_counter()
     with ExitStack() as stack, torch.inference_mode(False), torch.no_grad():
         if outer is None:
-            ledger = stack.enter_context(
-                open_ledger(
+            checkpointer = stack.enter_context(
+                open_checkpointer(
                     method,
                     problem,
                     functions,
@@ -164,16 +184,25 @@ def open_job(
                     checkpoint=checkpoint,
                 )
             )
-            seed, began, key = ledger.identity["seed"], ledger.began, method
+            seed, began, key = checkpointer.identity["seed"], checkpointer.began, method
         else:
-            ledger, key = outer._ledger, outer._scope.next_key(method)
+            checkpointer, key = outer._checkpointer, outer._scope.next_key(method)
             seed = outer.seed_for(key) if seed is None else seed
             progress = progress or outer.report
-        with reporting(None if ledger.ranks.rank else progress) as report:
+        with reporting(None if checkpointer.ranks.rank else progress) as report:
             custom = functions.get("observables") or ()
             unit = problem.dynamics.time_unit if hasattr(problem, "dynamics") else ""
             job = Job(
-                method, seed, settings, report, outer, began, ledger, _Scope(key), custom, unit
+                method,
+                seed,
+                settings,
+                report,
+                outer,
+                began,
+                checkpointer,
+                _Scope(key),
+                custom,
+                unit,
             )
             with _inside(job):
                 yield job

@@ -17,7 +17,7 @@ import torch.distributed as dist
 from torchrare.errors import TorchrareError
 from torchrare.launch import is_alone, is_launched
 
-_PATIENCE = timedelta(hours=1)  # For a rank that is silent. One that dies is noticed at once.
+_LONGEST_SILENCE = timedelta(hours=1)  # A rank that dies is noticed at once.
 
 Rows = list[list[float]]  # One for each rank.
 
@@ -108,7 +108,7 @@ def _join() -> None:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
         backend = "cpu:gloo,cuda:nccl" if dist.is_nccl_available() else backend
     with _talking():
-        dist.init_process_group(backend, timeout=_PATIENCE)
+        dist.init_process_group(backend, timeout=_LONGEST_SILENCE)
     atexit.register(_leave)
 
 
@@ -122,7 +122,7 @@ def _leave() -> None:
 def _ranks_of(world: Any) -> Ranks:
     """A group of our own carries CPU tensors whatever the world's back end is."""
     with _talking():
-        group = dist.new_group(backend="gloo", timeout=_PATIENCE)
+        group = dist.new_group(backend="gloo", timeout=_LONGEST_SILENCE)
     local_size = int(os.environ.get("LOCAL_WORLD_SIZE", world.size()))
     # Without it, Lightning would take this for the only process, and launch the script again.
     os.environ.setdefault("LOCAL_RANK", str(world.rank() % local_size))

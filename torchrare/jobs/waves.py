@@ -10,13 +10,13 @@ import torch
 
 from torchrare.engine import memory
 from torchrare.errors import TorchrareError
-from torchrare.jobs.ledger import Ledger
-from torchrare.jobs.plan import Share, deal, in_order, level_out, next_wave
+from torchrare.jobs.checkpointer import Checkpointer
 from torchrare.jobs.ranks import Exchange, Rows
+from torchrare.jobs.shares import Share, deal, in_order, level_out, next_wave
 from torchrare.jobs.simulation import Simulation, Table
 from torchrare.storage import container
 from torchrare.storage.codec import pack
-from torchrare.storage.fingerprints import differences
+from torchrare.storage.differences import differences
 
 _TALK_SECONDS = 0.05  # Between exchanges of news, while a rank has work.
 
@@ -24,17 +24,24 @@ _TALK_SECONDS = 0.05  # Between exchanges of news, while a rank has work.
 class Waves:
     """One step of a job. Call `complete` on every rank."""
 
-    def __init__(self, simulation: Simulation, runs: int, ledger: Ledger, key: str) -> None:
-        self._simulation, self._runs, self._ledger, self._key = simulation, runs, ledger, key
-        self._ranks, engine = ledger.ranks, simulation.engine
+    def __init__(
+        self, simulation: Simulation, runs: int, checkpointer: Checkpointer, key: str
+    ) -> None:
+        self._simulation, self._runs, self._checkpointer, self._key = (
+            simulation,
+            runs,
+            checkpointer,
+            key,
+        )
+        self._ranks, engine = checkpointer.ranks, simulation.engine
         self._place = {"the back end": engine.name, "the device": engine.device.type}
-        stored = ledger.get(key)
+        stored = checkpointer.get(key)
         record: Any = stored.unpack() if stored else {"shares": [Share(range(runs))], "ranks": 0}
-        ledger.refuse_if(differences(record.get("place", {}), self._place))
+        checkpointer.refuse_if(differences(record.get("place", {}), self._place))
         shares = record["shares"]
         self._had_ended = all(share.table is not None for share in shares)
         self._largest = 0 if self._had_ended else self._largest_wave(record.get("largest"))
-        ledger.expect(simulation.bytes_per_run * min(runs, self._largest * self._ranks.size))
+        checkpointer.expect(simulation.bytes_per_run * min(runs, self._largest * self._ranks.size))
         if record["ranks"] != self._ranks.size:
             shares = deal(shares, self._ranks.size)
         own = [share for share in shares if share.rank == self._ranks.rank or self._had_ended]
@@ -50,14 +57,16 @@ class Waves:
     def complete(self, report: Callable[[float], None]) -> Table:
         """The table of all runs. `report` is given the fraction done."""
         if not self._had_ended:
-            with self._ledger.watch.deferring():
+            with self._checkpointer.watch.deferring():
                 try:
                     self._work(report)
                 except Exception:
-                    self._ledger.drop(self._key)  # It shares memory with a state that has moved on.
+                    self._checkpointer.drop(
+                        self._key
+                    )  # It shares memory with a state that has moved on.
                     raise
                 self._ended = self._collect(everywhere=True)
-                self._ledger.pause()
+                self._checkpointer.pause()
         (whole,) = in_order(self._ended)
         assert whole.table is not None
         return whole.table
@@ -79,7 +88,7 @@ class Waves:
             if not any(busy):
                 return
             if any(stop) or any(due):
-                self._ledger.save(lambda: self._collect(everywhere=False), int(max(stop)))
+                self._checkpointer.save(lambda: self._collect(everywhere=False), int(max(stop)))
             if any(queued) and not all(busy):
                 self._level_out()
             report(sum(done) / self._runs)
@@ -107,11 +116,11 @@ class Waves:
 
     def _news(self) -> Rows | None:
         """How every rank stands, which all hear alike; or None while that is on its way."""
-        ledger, busy = self._ledger, self._is_busy()
+        checkpointer, busy = self._checkpointer, self._is_busy()
         done = self._ended_runs + self._fraction * len(self._wave)
         queued = any(share.state is None for share in self._waiting)
         failed = self._failure is not None
-        row = [ledger.watch.status(), ledger.is_due(), failed, busy, queued, done]
+        row = [checkpointer.watch.status(), checkpointer.is_due(), failed, busy, queued, done]
         if self._ranks.size == 1:
             return [row]
         pressed = not busy or row[0]
@@ -135,7 +144,7 @@ class Waves:
         self._waiting = deque(begun + [share for share in shares if share.rank == self._ranks.rank])
 
     def _collect(self, everywhere: bool) -> list[Share]:
-        """Bring the ranks' shares together, and put them in the ledger."""
+        """Bring the ranks' shares together, and put them in the checkpointer."""
         self._ended = in_order(self._ended)
         shares = [*self._ended, *self._waiting]
         if self._wave:
@@ -147,7 +156,7 @@ class Waves:
         record = {"place": self._place, "ranks": self._ranks.size, "largest": self._largest}
         packed = partial(pack, record | {"shares": shares})
         # Work in hand is written at once. The final table outlives this step, so it is copied.
-        self._ledger.put(self._key, (lambda: packed().frozen()) if everywhere else packed)
+        self._checkpointer.put(self._key, (lambda: packed().frozen()) if everywhere else packed)
         return shares
 
     def _raise_failure(self) -> None:

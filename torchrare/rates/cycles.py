@@ -20,6 +20,7 @@ from torchrare.engine.replicas import Replicas
 from torchrare.engine.starts import draw_starts
 from torchrare.jobs import Job, Table
 from torchrare.results.caveats import Caveat
+from torchrare.storage.codec import stored_as
 
 _FEWEST_CYCLES, _MOST_CYCLES = 8, 512
 
@@ -33,6 +34,7 @@ def leaving(process: Process, height: Callable[[Tensor], Tensor]) -> Process:
     return replace(process, in_a=None, xi=outside, move=None, tallies=0)
 
 
+@stored_as("Walkers")
 @dataclass(eq=False)
 class Walk:
     """The state of some runs. The records are (walkers of all runs, cycles, ...).

@@ -17,7 +17,7 @@ from torchrare.engine.probe import PROBE_ROWS, blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Job, Table, open_job
+from torchrare.jobs import Checkpoint, Job, Table, open_job, resumable
 from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.splitting.ams import AdaptiveSplitting, check_sizes
 from torchrare.problems import StateFunction, Transition
@@ -32,6 +32,7 @@ _EXITS_PER_WALKER = 16
 _DEFAULT_RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 24, 4096
 
 
+@resumable
 def transition_time(
     problem: Transition,
     xi: StateFunction | None = None,

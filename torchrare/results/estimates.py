@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
+from dataclasses import fields as fields_of
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,15 @@ from torchrare.results.caveats import Caveat, warn
 from torchrare.results.paths import Paths
 from torchrare.results.uncertainty import ErrorLaw, error_of_mean
 from torchrare.results.units import TIME_POWERS, legible, readable
+from torchrare.storage import results as result_files
+from torchrare.storage.codec import stored_as
 
 
 def _no_runs() -> Tensor:
     return torch.empty(0, dtype=torch.float64, device="cpu")
 
 
+@stored_as("Estimate")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Estimate:
     """An estimate, its error, its cost and how far to trust it. All tensors are on the CPU.
@@ -131,9 +135,14 @@ class Estimate:
         A name with an extension, such as "p.safetensors", is that file. Any other is a folder,
         which gets a "result.safetensors". Another result there is kept, unless `overwrite`.
         """
-        from torchrare.storage.results import save
+        return result_files.save(self, path, overwrite=overwrite)
 
-        return save(self, path, overwrite=overwrite)
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> "Estimate":
+        """The result with these fields. Unknown ones are ignored, and missing ones get defaults."""
+        known = {part.name: stored[part.name] for part in fields_of(cls) if part.name in stored}
+        result = cls(**known)
+        return result if "pooling" in stored else replace(result, pooling=_first_pooling(result))
 
     def summary(self) -> str:
         """A few lines for a person to read."""
@@ -203,6 +212,25 @@ class Estimate:
         error = f"{factor * self.std_error:.2g}"
         # Beside a value of a few hundred in its unit, 120 reads better than 1.2e+02.
         return f"{value} ± {f'{float(error):g}' if unit else error}{unit}{share}"
+
+
+def load(path: str | os.PathLike[str]) -> Estimate:
+    """Read a result: a file or folder that `Estimate.save` wrote, or a finished job's folder.
+
+    Its tensors are on the CPU, wherever it was computed. Nothing is unpickled.
+    """
+    if not isinstance(result := result_files.read(path), Estimate):
+        raise TorchrareError(f"{path} is damaged: it holds no estimate. Run its job again.")
+    return result
+
+
+def _first_pooling(result: Estimate) -> str:
+    """The `pooling` of a result from the first release, whose files did not say."""
+    if "terms/log_probability" in result.arrays:
+        return "mean_time"
+    if result.method in ("monte_carlo", "static.monte_carlo") and result.error_law.trials:
+        return "hits"
+    return "populations" if result.method == "static.subset" else "runs"
 
 
 def from_runs(per_run: Tensor, **fields: Any) -> Estimate:

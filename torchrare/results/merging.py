@@ -18,13 +18,13 @@ from torchrare.results.estimates import (
     from_hits,
     from_log_runs,
     from_runs,
+    load,
 )
 from torchrare.results.formulas import from_terms, has_formula, terms_of, without_terms
 from torchrare.results.paths import Paths
 from torchrare.results.uncertainty import ErrorLaw
 from torchrare.results.units import TIME_POWERS
-from torchrare.storage.fingerprints import differences
-from torchrare.storage.results import load
+from torchrare.storage.differences import differences
 
 Stored = Estimate | str | os.PathLike[str]
 

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrare.storage.codec import stored_as
 
+
+@stored_as("Paths")
 @dataclass(frozen=True, eq=False, repr=False)
 class Paths:
     """A weighted sample of the paths on which the event happens. `paths[i]` is (frames, *shape).

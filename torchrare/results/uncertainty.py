@@ -7,7 +7,10 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
+from torchrare.storage.codec import stored_as
 
+
+@stored_as("ErrorLaw")
 @dataclass(frozen=True)
 class ErrorLaw:
     """The shape of an estimator's error, beyond its size.

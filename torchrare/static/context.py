@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
+from torchrare.jobs.fingerprints import Fingerprints
 from torchrare.results.estimates import Estimate, announce, with_warnings
 from torchrare.static.functions import Function, undefined
 from torchrare.static.inputs import Inputs
@@ -26,7 +27,6 @@ from torchrare.static.problems import (
     cuts_of,
     orientation,
 )
-from torchrare.storage.fingerprints import Fingerprints
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrare.static.context import Limit
+from torchrare.storage.codec import stored_as
 
 _ACCEPTANCE = 0.4
 _FIRST_STEP = 0.7
@@ -28,6 +29,7 @@ class Sizes:
         return self.chains * self.length
 
 
+@stored_as("SubsetRun")
 @dataclass
 class Run:
     """What one run found. Scores are those of `Limit`, and points are in normal space.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Job, open_job
+from torchrare.jobs import Checkpoint, Job, open_job, resumable
 from torchrare.progress import Progress
 from torchrare.results.estimates import Estimate, from_hits, from_log_runs
 from torchrare.static.averages import missed_target
@@ -27,6 +27,7 @@ _BIAS_PER_LEVEL = 0.25  # Times 1 / chains: the most that scripts/validate_stati
 _RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 16, 10_000
 
 
+@resumable
 def subset(
     event: Event,
     *,
@@ -130,7 +131,7 @@ class _Batches:
         batches = [range(runs)[first : first + together] for first in range(0, runs, together)]
         members = []
         for number in range(len(self.cuts)):
-            outcomes = self.job.each(len(batches), partial(self._batch, purpose, number, batches))
+            outcomes = self.job.map(len(batches), partial(self._batch, purpose, number, batches))
             self.calls += sum(calls for _, calls in outcomes)
             members.append([run for batch, _ in outcomes for run in batch])
         logs = [[run.log_probability for run in member] for member in members]

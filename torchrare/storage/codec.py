@@ -4,10 +4,10 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from importlib import import_module
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -15,16 +15,33 @@ from torch import Tensor
 
 from torchrare.errors import Caveat, TorchrareError
 
-# Classes in results go by a name that outlives a move to another module, and are rebuilt by their
-# constructor, so that a later release can add fields. Other dataclasses go by their address.
-_PUBLIC = {
-    "Estimate": "torchrare.results.estimates",
-    "Paths": "torchrare.results.paths",
-    "ErrorLaw": "torchrare.results.uncertainty",
-    "Committor": "torchrare.committor.network",
+Kind = TypeVar("Kind", bound=type)
+
+_CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+# Version 1 of checkpoints named these classes by their modules.
+_FORMER_NAMES = {
+    "torchrare.storage.codec:Packed": "Packed",
+    "torchrare.jobs.plan:Share": "Share",
+    "torchrare.methods.tuning:TunedPotential": "TunedPotential",
+    "torchrare.static._particles:Run": "SubsetRun",
 }
 
 
+def stored_as(name: str) -> Callable[[Kind], Kind]:
+    """Give a class the name by which files know it, wherever it moves and whatever it is called.
+
+    It is a dataclass, or has `to_stored` and `from_stored`. Its subclasses share the name.
+    """
+
+    def register(kind: Kind) -> Kind:
+        _CLASSES[name], _NAMES[kind] = kind, name
+        return kind
+
+    return register
+
+
+@stored_as("Packed")
 @dataclass(frozen=True, eq=False)
 class Packed:
     """A value as JSON text and CPU tensors, which may share their memory with the original."""
@@ -42,7 +59,7 @@ class Packed:
 
 
 def pack(value: Any) -> Packed:
-    """Encode numbers, text, tensors, arrays, containers and torchrare's dataclasses.
+    """Encode numbers, text, tensors, arrays, containers and classes that are `stored_as`.
 
     An object that appears twice comes back as one. Of the columns that a class lists in `POOLS`,
     only the first `used` rows are kept.
@@ -98,7 +115,10 @@ class _Encoder:
 
     def _object(self, value: Any, path: str) -> Any:
         kind = type(value)
-        if not (kind.__module__.startswith("torchrare.") and _is_storable(kind)):
+        tag = next((_NAMES[base] for base in kind.__mro__ if base in _NAMES), None)
+        if tag is None and _is_own_dataclass(kind):
+            tag = f"{kind.__module__}:{kind.__name__}"  # Only this very code will read it back.
+        if tag is None:
             raise TorchrareError(
                 f"{path[1:] or 'The value'} is a {kind.__name__}, which cannot be stored. Files "
                 "hold numbers, text, tensors, arrays, and lists and dicts of them."
@@ -110,10 +130,6 @@ class _Encoder:
             fields |= {name: fields[name][: value.used] for name in getattr(kind, "POOLS", ())}
         number = len(self._seen)
         self._seen[id(value)] = (value, {"$same": number})
-        # A private subclass is a detail of its public base, whose `from_stored` picks it again.
-        kind = kind.__mro__[1] if kind.__name__[0] == "_" and hasattr(kind, "from_stored") else kind
-        public = kind.__module__.startswith(_PUBLIC.get(kind.__name__, "?"))
-        tag = kind.__name__ if public else f"{kind.__module__}:{kind.__name__}"
         return {"$object": tag, "id": number, "fields": self._mapping(fields, path)}
 
     def _add(self, tensor: Tensor, path: str) -> str:
@@ -167,41 +183,29 @@ class _Decoder:
         return node
 
 
-def _is_storable(kind: Any) -> bool:
-    storable = dataclasses.is_dataclass(kind) or hasattr(kind, "from_stored")
-    return isinstance(kind, type) and storable
+def _is_own_dataclass(kind: Any) -> bool:
+    is_dataclass = isinstance(kind, type) and dataclasses.is_dataclass(kind)
+    return is_dataclass and kind.__module__.startswith("torchrare.")
 
 
 def _build(tag: str, fields: dict[str, Any]) -> Any:
     """A file can name only torchrare's own data classes, so reading one runs no other code."""
-    module, name = (_PUBLIC[tag], tag) if tag in _PUBLIC else tag.split(":")
-    own = module.startswith("torchrare.") and "__" not in module
-    kind: Any = getattr(import_module(module), name, None) if own else None
-    if not (_is_storable(kind) and kind.__module__.startswith("torchrare.")):
-        raise ValueError(f"it names the unknown class {tag!r}")
+    kind: Any = _CLASSES.get(_FORMER_NAMES.get(tag, tag))
+    if kind is None:
+        module, _, name = tag.partition(":")
+        kind = getattr(sys.modules.get(module), name, None)
+        if not _is_own_dataclass(kind):
+            raise ValueError(f"it names the unknown class {tag!r}")
     if hasattr(kind, "from_stored"):
         return kind.from_stored(fields)
-    known = {f.name: fields[f.name] for f in dataclasses.fields(kind) if f.name in fields}
-    if tag in _PUBLIC:
-        return kind(**known | (_declared(fields) if tag == "Estimate" else {}))
-    if len(known) < len(dataclasses.fields(kind)):
-        raise TorchrareError(
-            f"The stored {name} lacks fields that this torchrare needs. Use the version that "
-            "stored it, or start again in another folder."
-        )
+    # A later release may add fields: unknown ones are ignored, and missing ones get defaults.
     value = object.__new__(kind)
-    for field, item in known.items():
-        object.__setattr__(value, field, item)
+    for field in dataclasses.fields(kind):
+        if field.name in fields:
+            item = fields[field.name]
+        elif field.default_factory is not dataclasses.MISSING:
+            item = field.default_factory()
+        elif (item := field.default) is dataclasses.MISSING:
+            raise ValueError(f"its {tag} lacks the field {field.name!r}")
+        object.__setattr__(value, field.name, item)
     return value
-
-
-def _declared(fields: dict[str, Any]) -> dict[str, str]:
-    """How a result is pooled, if it is from the first release, which did not say."""
-    if "pooling" in fields:
-        return {}
-    if "terms/log_probability" in fields["arrays"]:
-        return {"pooling": "mean_time"}
-    if fields["method"] == "static.subset":
-        return {"pooling": "populations"}
-    counted = fields["method"].endswith("monte_carlo") and fields["error_law"].trials
-    return {"pooling": "hits" if counted else "runs"}

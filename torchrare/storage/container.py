@@ -57,7 +57,7 @@ def from_bytes(data: bytes, kind: str = "message", version: int = 1, source: str
         if _checksum(packed) != metadata["crc32"]:
             raise ValueError("its checksum is wrong")
         return packed.unpack()
-    except (SafetensorError, ValueError, LookupError, TypeError, ImportError) as error:
+    except (SafetensorError, ValueError, LookupError, TypeError) as error:
         raise _damaged(source, str(error)) from error
 
 

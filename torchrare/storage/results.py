@@ -1,13 +1,13 @@
-"""`result.save` and `load`."""
+"""Where results are kept, in files and in the folders of jobs."""
 
 import os
 import re
 import time
 from pathlib import Path
+from typing import Any
 
 from torchrare.errors import TorchrareError
 from torchrare.launch import own_rank
-from torchrare.results.estimates import Estimate
 from torchrare.storage import container
 from torchrare.storage.files import as_path, write_atomically
 
@@ -16,7 +16,7 @@ _VERSION = 1
 _RANK_ZERO_SECONDS = 30
 
 
-def save(result: Estimate, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """See `Estimate.save`."""
     target = as_path("path", path)
     names_file = re.fullmatch(r"\.[A-Za-z]\w*", target.suffix) and os.fspath(path)[-1] not in "/\\"
@@ -30,20 +30,14 @@ def save(result: Estimate, path: str | os.PathLike[str], *, overwrite: bool = Fa
     return target
 
 
-def load(path: str | os.PathLike[str]) -> Estimate:
-    """Read a result: a file or folder that `Estimate.save` wrote, or a finished job's folder.
-
-    Its tensors are on the CPU, wherever it was computed. Nothing is unpickled.
-    """
+def read(path: str | os.PathLike[str]) -> Any:
+    """The content of the result at `path`, which is a file or its folder."""
     source = as_path("path", path)
     if source.is_dir():
         if not (source / RESULT_FILE).exists():
             raise _no_result(source)
         source /= RESULT_FILE
-    result = container.read(source, "result", _VERSION)
-    if not isinstance(result, Estimate):
-        raise TorchrareError(f"{source} is damaged: it holds no estimate. Run its job again.")
-    return result
+    return container.read(source, "result", _VERSION)
 
 
 def _no_result(folder: Path) -> TorchrareError:

@@ -1,17 +1,17 @@
 """Fits a committor to bursts, whose targets follow the network as it changes."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Protocol
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import logsigmoid
 from torch.nn.utils import parameters_to_vector
 
 from torchrare.committor.bursts import Bursts
 from torchrare.committor.losses import LINEAR_BEYOND, log_space_terms
 from torchrare.committor.network import Committor, Perceptron
+from torchrare.committor.optimiser import ADAM_RATE, adam, adam_schedule
 from torchrare.committor.rows import Points
 from torchrare.errors import TorchrareError
 from torchrare.jobs import ranks
@@ -19,7 +19,6 @@ from torchrare.jobs import ranks
 _MOST_PARAMETERS = 1600  # Beyond this, a Gauss-Newton step costs more than it gains.
 _ITERATIONS = 8  # Each has new targets.
 _ADAM_STEPS, _ADAM_BATCH = 60, 512  # These stand for one iteration.
-ADAM_RATE = 5e-3
 _RIDGE, _SPARSITY = 0.5, 4.0
 _GUESSES_WORTH = 50  # The guesses of one run share their errors, so they count as few examples.
 
@@ -215,14 +214,3 @@ def _descend(committor: Committor, examples: Sequence[Examples], seed: int) -> N
             loss(committor, batch).backward()
         optimiser.step()
         optimiser.zero_grad()
-
-
-def adam(module: nn.Module, rate: float) -> torch.optim.Adam:
-    """Adam with a short memory, since the targets move."""
-    trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
-    return torch.optim.Adam(trained, rate, betas=(0.9, 0.99))
-
-
-def adam_schedule(step: int, total: float) -> float:
-    """A short warm-up, then half a cosine."""
-    return min(1.0, (step + 1) / 20) * (1 + math.cos(math.pi * min(step / total, 1))) / 2

@@ -18,7 +18,7 @@ from torchrare.engine import memory
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
-from torchrare.jobs import Checkpoint, Job, open_job
+from torchrare.jobs import Checkpoint, Job, open_job, resumable
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
@@ -28,6 +28,7 @@ _FEWEST_ROUNDS, _PATIENCE = 5, 3
 _POOR_RESIDUAL = 0.5
 
 
+@resumable
 def learn_committor(
     problem: Transition,
     xi: Callable[..., Tensor] | None = None,
@@ -122,7 +123,14 @@ def learn_committor(
             learner.begin(first_xi(problem, xi), make)
             return _learn(job, learner).to_stored()
 
-        committor = Committor.from_stored(job.remember("committor", learn), features, own)
+        def fits(stored: dict[str, Any]) -> bool:
+            """Whether weights that another release trained suit today's states and features."""
+            fresh = make(Points.at_start(draw_starts(problem.start, 2, 0, range(1), place)))
+            now, names = fresh.to_stored(), ("state_shape", "features", "network", "timed")
+            same_inputs = stored["weights"]["center"].shape == now["weights"]["center"].shape
+            return same_inputs and all(stored[name] == now[name] for name in names)
+
+        committor = Committor.from_stored(job.remember_network(problem, learn, fits), features, own)
         if job.outer is None:
             for text in committor.warnings:
                 warn(text)

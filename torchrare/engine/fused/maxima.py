@@ -13,11 +13,13 @@ from torchrare.compiler.routine import F64, I64, Native, Routine, Value
 from torchrare.engine import memory
 from torchrare.engine.fused.rows import FRAME_WORD, NONE, Layout, Rows
 from torchrare.engine.fused.threads import run_together
+from torchrare.storage.codec import stored_as
 
 _NEXT_ROW, _NODES_KEPT = 0, 1  # The counters that the threads of a sweep share.
 _CHUNK = 256
 
 
+@stored_as("MaximaLists")
 @dataclass(eq=False)
 class MaximaLists:
     """Nodes are taken from the front of a pool, and the pool is swept when it fills.

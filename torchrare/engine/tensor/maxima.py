@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchrare.engine import memory
 from torchrare.engine.replicas import Replicas
+from torchrare.storage.codec import stored_as
 
 COLUMNS = ("state", "tally", "clock", "level", "frame")  # What a clone takes from a maximum.
 
 
+@stored_as("MaximaLog")
 @dataclass(eq=False)
 class MaximaLog:
     """The first `used` rows are maxima of the paths in the rows `owner` of the replicas.

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare.engine.resampling import SCHEMES
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, open_job
+from torchrare.jobs import Checkpoint, open_job, resumable
 from torchrare.methods.particles.ancestry import assess_ancestry
 from torchrare.methods.particles.potentials import PathStatistic, Potential
 from torchrare.methods.particles.system import Particles, Selection
@@ -24,6 +24,7 @@ from torchrare.results.estimates import Estimate, with_warnings
 _SMALLEST_PILOT, _LARGEST_PILOT = 512, 8192
 
 
+@resumable
 def ips(
     problem: FinalTime,
     log_potential: Callable[..., Tensor] | None = None,

@@ -27,6 +27,7 @@ from torchrare.engine import memory
 from torchrare.engine.noise import derive_seed
 from torchrare.jobs import Job
 from torchrare.methods.particles.system import Particles, Selection, checked_scores, raise_fault
+from torchrare.storage.codec import stored_as
 
 _UNSELECTED = 0.1  # The share f.
 _ELITE = 0.04  # The share of the particles that sets the next threshold.
@@ -72,6 +73,7 @@ class _Tilt:
         return torch.from_numpy(np.stack([self.knots, logs, slopes]))
 
 
+@stored_as("TunedPotential")
 @dataclass(eq=False)
 class TunedPotential:
     """The outcome of a pilot.

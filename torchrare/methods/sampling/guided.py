@@ -14,7 +14,7 @@ from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Move, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Table, open_job
+from torchrare.jobs import Checkpoint, Table, open_job, resumable
 from torchrare.methods.reactive import (
     Observables,
     Reactive,
@@ -34,6 +34,7 @@ HEAVY_TAIL = 0.6  # Log-normal weights with a relative variance of 10 show 0.5.
 _FEWEST_EFFECTIVE = 50
 
 
+@resumable
 def guided(
     problem: Transition,
     committor: Callable[..., Tensor],

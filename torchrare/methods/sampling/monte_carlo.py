@@ -11,7 +11,7 @@ from torchrare import checks as check
 from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.swarm import Swarm
-from torchrare.jobs import Checkpoint, Table, open_job
+from torchrare.jobs import Checkpoint, Table, open_job, resumable
 from torchrare.methods.particles.potentials import Potential
 from torchrare.methods.particles.system import Particles, Selection
 from torchrare.methods.reactive import (
@@ -27,6 +27,7 @@ from torchrare.progress import Progress
 from torchrare.results.estimates import Estimate, from_hits, with_warnings
 
 
+@resumable
 def monte_carlo(
     problem: Transition | FinalTime,
     *,

@@ -18,7 +18,7 @@ from torchrare.engine.population import Population
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Table, open_job
+from torchrare.jobs import Checkpoint, Table, open_job, resumable
 from torchrare.methods.reactive import (
     Observables,
     Reactive,
@@ -32,6 +32,7 @@ from torchrare.progress import Progress
 from torchrare.results.estimates import Estimate, with_warnings
 
 
+@resumable
 def ams(
     problem: Transition,
     xi: Callable[..., Tensor],

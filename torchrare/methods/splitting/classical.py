@@ -13,7 +13,7 @@ from torchrare import checks as check
 from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Job, open_job
+from torchrare.jobs import Checkpoint, Job, open_job, resumable
 from torchrare.methods.reactive import (
     Observables,
     Reactive,
@@ -33,6 +33,7 @@ _BEST_SHARE = 0.2
 _PILOT_RUNS = 4
 
 
+@resumable
 def fixed_effort(
     problem: Transition,
     xi: Callable[..., Tensor],
@@ -73,6 +74,7 @@ def fixed_effort(
         return job.finish(request.run(job, request.levels(job, given), None))
 
 
+@resumable
 def fixed_splitting(
     problem: Transition,
     xi: Callable[..., Tensor],

@@ -16,10 +16,12 @@ from torchrare.errors import TorchrareError
 from torchrare.jobs import Table
 from torchrare.methods.reactive import Reactive
 from torchrare.methods.splitting.trust import ancestry
+from torchrare.storage.codec import stored_as
 
 _SNOWBALL_GROWTH, _SNOWBALL_SIZE = 100, 10**6  # A population must pass both to be stopped.
 
 
+@stored_as("Stages")
 @dataclass(eq=False)
 class Stages:
     """The state of some runs.

@@ -3,9 +3,10 @@
 from dataclasses import dataclass, replace
 
 from torchrare.jobs.simulation import Table, join
-from torchrare.storage.codec import Packed
+from torchrare.storage.codec import Packed, stored_as
 
 
+@stored_as("Share")
 @dataclass(eq=False)
 class Share:
     """Consecutive runs of one rank: ended if they have a table, a wave if they have a state."""

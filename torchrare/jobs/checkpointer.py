@@ -10,24 +10,36 @@ from typing import Any
 
 from torchrare.errors import Interrupted, TorchrareError
 from torchrare.jobs import ranks as ranks_module
-from torchrare.jobs.identity import TRUST_VARIABLE, Identity, changes, identify
+from torchrare.jobs import releases
+from torchrare.jobs.fingerprints import Fingerprints
+from torchrare.jobs.identity import (
+    TRUST_VARIABLE,
+    Identity,
+    changes,
+    changes_across_releases,
+    has_same_step,
+    identify,
+)
 from torchrare.jobs.locks import locked
 from torchrare.jobs.ranks import Ranks
 from torchrare.jobs.stopping import Watch, interruption
-from torchrare.results.estimates import Estimate
+from torchrare.results.caveats import Caveat, warn
+from torchrare.results.estimates import Estimate, load, with_warnings
 from torchrare.storage import container, results
 from torchrare.storage.codec import Packed, pack
+from torchrare.storage.differences import differences
 from torchrare.storage.files import remove_drafts
-from torchrare.storage.fingerprints import Fingerprints
+from torchrare.storage.structure import Entries
 
-_VERSION = 1
+_VERSION = 2
+_INHERITED = "inherited/"  # Begins the key of a network that another release trained.
 _INTERVAL_VARIABLE = "TORCHRARE_CHECKPOINT_SECONDS"
 _SHORTEST_INTERVAL = 2.0
 _WORK_PER_WRITE = 50  # Work this many times as long as the last write took, so writes cost 2%.
 _BYTES_PER_SECOND = 2.5e8  # A guess, until a write has been timed.
 
 
-class Ledger:
+class Checkpointer:
     """The steps of a job by key. A resumed job starts again, and finds its old steps here.
 
     Every rank has one, and must call the same methods in the same order. Only rank 0 writes.
@@ -46,6 +58,7 @@ class Ledger:
         self.watch = Watch(always_defer=ranks.size > 1)
         self._fingerprints = fingerprints
         self._steps: dict[str, Packed] = {}
+        self._networks: dict[str, Entries] = {}  # For a step that holds one, the sets it is for.
         self._unsaved = False
         self._seconds: float | None = None  # Of the whole job, once it has finished.
         self._chosen_interval = _chosen_interval() if folder else None
@@ -59,6 +72,18 @@ class Ledger:
         if self.folder is not None:
             outside = {k: step for k, step in self._steps.items() if not k.startswith(f"{key}/")}
             self._steps, self._unsaved = outside | {key: value()}, True
+
+    def mark_network(self, key: str, sets: Entries) -> None:
+        """Say that a step holds a network for these sets, which a later release may use."""
+        self._networks[key] = sets
+
+    def inherited_networks(self, sets: Entries) -> list[Packed]:
+        """The steps in which another release trained a network for these sets."""
+        return [
+            self._steps[key]
+            for key, known in self._networks.items()
+            if key.startswith(_INHERITED) and not differences(known, sets)
+        ]
 
     def drop(self, key: str) -> None:
         """Leave a step out of any later write."""
@@ -121,15 +146,56 @@ class Ledger:
             return
         path = self.folder / results.CHECKPOINT_FILE
         stored = container.from_bytes(data, "checkpoint", _VERSION, str(path))
+        stored = releases.as_present_version(stored)
+        old = stored["job"]
         if any_seed:
-            self.identity["seed"] = stored["job"]["seed"]
-        self._steps = stored["steps"]
-        self.began -= stored["seconds"]
+            self.identity["seed"] = old["seed"]
         if stored["finished"]:
             self._seconds = stored["seconds"]
-        self.refuse_if(changes(stored["job"], self.identity))
+        if old["code"] != self.identity["code"]:
+            self.refuse_if(changes_across_releases(old, self.identity))
+            self._inherit(stored)
+            return
+        self.refuse_if(changes(old, self.identity))
+        self._steps, self._networks = stored["steps"], stored["networks"]
+        self.began -= stored["seconds"]
         if stored["finished"]:
-            self.identity["provenance"] = stored["job"]["provenance"]
+            self.identity["provenance"] = old["provenance"]
+
+    def _inherit(self, stored: dict[str, Any]) -> None:
+        """Keep what `releases` allows of a checkpoint that other code wrote for this job."""
+        assert self.folder is not None
+        same_step = has_same_step(stored["job"], self.identity)
+        if stored["finished"] and (data := self.ranks.lead(self._read_result)):
+            doubt = Caveat(
+                "unverified-dynamics",
+                f"Another release computed the result in {self.folder}, with a step that has the "
+                "same parameters but other operations. If you have edited the potential or the "
+                "step since then, the result is for the old one: choose another folder.",
+            )
+            result = container.from_bytes(data)
+            raise releases.Finished(
+                self.folder, result if same_step else with_warnings(result, doubt)
+            )
+        self._seconds, kept = None, "any trained committor"
+        if same_step and stored["revision"] == releases.REVISIONS.get(stored["job"]["method"], 0):
+            self._steps, kept = releases.ended_steps(stored["steps"]), "the runs that had ended"
+            self.began -= stored["seconds"]
+        for number, (key, sets) in enumerate(stored["networks"].items()):
+            name = f"{_INHERITED}{number}"
+            self._steps[name], self._networks[name] = stored["steps"][key], sets
+        warn(
+            Caveat(
+                "checkpoint-of-another-release",
+                f"Another release of torchrare wrote the checkpoint in {self.folder}. The job "
+                f"keeps {kept}, and starts the rest again from its seed.",
+            )
+        )
+
+    def _read_result(self) -> bytes | None:
+        assert self.folder is not None
+        exists = (self.folder / results.RESULT_FILE).exists()
+        return container.to_bytes(load(self.folder)) if exists else None
 
     def refuse_if(self, notes: list[str]) -> None:
         """Refuse to resume if there are `notes` of what has changed."""
@@ -175,6 +241,8 @@ class Ledger:
             "finished": finished,
             "seconds": self._seconds if finished else time.perf_counter() - self.began,
             "steps": self._steps,
+            "revision": releases.REVISIONS.get(self.identity["method"]),
+            "networks": {key: sets for key, sets in self._networks.items() if key in self._steps},
         }
         path = self.folder / results.CHECKPOINT_FILE
         container.write(path, "checkpoint", _VERSION, content, overwrite=True)
@@ -209,7 +277,7 @@ class Ledger:
 
 
 @contextmanager
-def open_ledger(
+def open_checkpointer(
     method: str,
     problem: Any,
     functions: dict[str, Any],
@@ -218,33 +286,40 @@ def open_ledger(
     seed: int,
     any_seed: bool,
     checkpoint: str | os.PathLike[str] | None,
-) -> Iterator[Ledger]:
-    """The ledger of an outermost job. With `any_seed`, rank 0's or the checkpoint's seed wins."""
+) -> Iterator[Checkpointer]:
+    """That of an outermost job. With `any_seed`, rank 0's or the checkpoint's seed wins."""
     ranks = ranks_module.current()
     with ExitStack() as stack:
         folder = None if checkpoint is None else stack.enter_context(locked(checkpoint))
         fingerprints = Fingerprints(problem, functions)
-        identity = identify(method, seed, settings, fingerprints.provenance(settled=False))
-        ledger = Ledger(ranks, folder, identity, fingerprints)
+        chosen = releases.chosen_among([*settings, *functions])
+        identity = identify(method, seed, settings, fingerprints.provenance(settled=False), chosen)
+        if folder is not None or ranks.size > 1:
+            identity["code"] = releases.code_stamp()
+        checkpointer = Checkpointer(ranks, folder, identity, fingerprints)
         if ranks.size > 1:
-            _match_ranks(ledger, any_seed)
-        ledger.resume(any_seed)
+            _match_ranks(checkpointer, any_seed)
+        checkpointer.resume(any_seed)
         if folder is not None:
-            stack.enter_context(ledger.guarding())
-        yield ledger
+            stack.enter_context(checkpointer.guarding())
+        yield checkpointer
 
 
-def _match_ranks(ledger: Ledger, any_seed: bool) -> None:
-    messages = ledger.ranks.gather(container.to_bytes(ledger.identity), everywhere=True)
+def _match_ranks(checkpointer: Checkpointer, any_seed: bool) -> None:
+    messages = checkpointer.ranks.gather(container.to_bytes(checkpointer.identity), everywhere=True)
     first, *others = map(container.from_bytes, messages)
     for rank, other in enumerate(others, 1):
+        if other["code"] != first["code"]:
+            raise TorchrareError(
+                f"Ranks 0 and {rank} run different code of torchrare. Install the same everywhere."
+            )
         if notes := changes(first, other | ({"seed": first["seed"]} if any_seed else {})):
             raise TorchrareError(
                 f"The ranks share one job, but from rank 0 to rank {rank}, {'; '.join(notes)}. "
                 "Give them the same arguments, and seed networks before building them. For a job "
                 "on each rank, call the method inside `with torchrare.single_rank():`."
             )
-    ledger.identity["seed"] = first["seed"]
+    checkpointer.identity["seed"] = first["seed"]
 
 
 def _chosen_interval() -> float | None:

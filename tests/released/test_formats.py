@@ -9,7 +9,7 @@ from chains import brownian, position
 
 import torchrare as tr
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parent
 
 
 def test_a_result_of_version_1():

@@ -19,12 +19,11 @@ from torchrare import checks as check
 from torchrare.engine import noise
 from torchrare.engine.starts import draw_starts
 from torchrare.problems import Dynamics, FinalTime, Transition
-from torchrare.storage.structure import BYTECODE, Entries, describe, plain_text
+from torchrare.storage.differences import TRACED, VALUES
+from torchrare.storage.structure import Entries, describe, plain_text
 from torchrare.storage.traces import trace
 
-_TRACED, _VALUES = "operations ", "values on test states"
-_TOLERANCE = 1e-3  # For those values, which other machines round differently.
-_ROWS, _MOST_LISTED = 5, 6
+_ROWS = 5
 
 
 class Fingerprints:
@@ -108,12 +107,12 @@ class Fingerprints:
             # The plain calls come first, to fill the function's caches.
             result, again = (function(*map(torch.clone, calls[0])) for _ in range(2))
             if self._same_states_everywhere and torch.equal(result, again):
-                self._fixed[section][f"{path}.{_VALUES}"] = _summary(result)
+                self._fixed[section][f"{path}.{VALUES}"] = _summary(result)
             first, second = (trace(function, list(map(torch.clone, given))) for given in calls)
         except Exception:
             return False
         if first is not None and first == second:
-            self._fixed[section][path] = _TRACED + first
+            self._fixed[section][path] = TRACED + first
         return path in self._fixed[section]
 
     def _walk(self, section: str, path: str, value: Any) -> None:
@@ -123,40 +122,6 @@ class Fingerprints:
 def provenance(problem: Any, functions: Mapping[str, Any]) -> dict[str, Any]:
     """Library versions and fingerprints, for a result that comes from no job."""
     return Fingerprints(problem, functions).provenance(settled=False)
-
-
-def differences(old: Entries, new: Entries) -> list[str]:
-    """What has changed, in words. An entry that only one side has is no evidence."""
-    changed = [key for key in old if key in new and not _agree(key, old[key], new[key])]
-    notes = {}
-    # The test states follow from the start and the dynamics, so values are the last resort.
-    for key in [key for key in changed if not key.endswith(_VALUES)] or changed:
-        owner = key.removesuffix(f".{_VALUES}").removesuffix(".code")
-        if owner == key and not any(_is_digest(entries[key]) for entries in (old, new)):
-            notes[key] = f"{key} was {old[key]} and is now {new[key]}"
-        else:
-            notes[owner] = f"{owner} has other code, constants, captured values or weights"
-    # A part that is named explains why the whole has changed.
-    listed = [
-        note for key, note in notes.items() if not any(k.startswith(f"{key}.") for k in notes)
-    ]
-    more = [f"and {len(listed) - _MOST_LISTED} more"] if len(listed) > _MOST_LISTED else []
-    return listed[:_MOST_LISTED] + more
-
-
-def _agree(key: str, old: str, new: str) -> bool:
-    if old == new:
-        return True
-    if key.endswith(_VALUES):
-        (mean, size), (new_mean, new_size) = (map(float, text.split()) for text in (old, new))
-        return abs(mean - new_mean) + abs(size - new_size) <= _TOLERANCE * size + 1e-5
-    codes = [text.rpartition(" ")[0] for text in (old, new) if text.startswith(BYTECODE[:7])]
-    return len(set(codes)) == 2  # Two versions of Python compile one source differently.
-
-
-def _is_digest(text: str) -> bool:
-    word = text.rpartition(" ")[2]
-    return len(word) == 16 and set(word) <= set("0123456789abcdef")
 
 
 def _described(path: str, value: Any) -> Entries:
@@ -207,3 +172,13 @@ def _versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions | {"platform": f"{platform.system()} {platform.machine()}"}
+
+
+def sets_of(problem: Transition) -> Entries:
+    """The fingerprints of what a committor depends on, given the dynamics."""
+    return select_sets(provenance(problem, {})["problem"])
+
+
+def select_sets(entries: Entries) -> Entries:
+    """Those of a problem's fingerprints that `sets_of` gives."""
+    return {name: entries[name] for name in ("in_a", "in_b", "horizon") if name in entries}
