@@ -1,11 +1,21 @@
 """The tuned numbers of the methods that choose for themselves, each with its reason.
 
-None of them can bias an estimate: they decide its cost, and when it warns.
+They decide what an estimate costs, and when it warns.
 """
 
+# Transition times.
+EXITS_PER_WALKER = 16  # Twice the shortest burn-in, which then wastes a third of the cycles.
+# A pilot's walkers. The most give the frequency of a mode to 5%, and the fewest still see a drift.
+MOST_WALKERS, FEWEST_WALKERS, WALKERS_IF_BLACK_BOX = 256, 32, 16
+FEWEST_CYCLES = 8  # Of burn-in, so that the quarter which is tested holds two.
+MOST_CYCLES = 512  # A longer burn-in would cost several times the splitting that it serves.
+DRIFT = 3  # In standard errors. Three quantities are tested, so 1% of pilots double by chance.
+LEARNING_CYCLES, LEARNING_BURN_IN = 4, 32  # Rough exits do for learning; a core's cycles are short.
+TIME_RUNS, MOST_TIME_RUNS = 32, 4096  # The fewest with a steady error bar, and 128 times that.
+TIME_PILOT_RUNS, TIME_MARGIN = 24, 1.7  # They give the variance to 30%, which the margin covers.
+CLEAR_MISS = 1.25  # The error bar of 32 runs is itself uncertain by half of this excess.
+
 # The core of A, for dynamics with inertia.
-CORE_WALKERS = 256  # They give the frequency of each mode to 5%.
-CORE_WALKERS_IF_BLACK_BOX = 8
 # In units of 1 / friction. Energy decays as exp(-friction t), so a start 100 kT up has cooled.
 RELAXATION = 8
 # The steps for which a walker is followed, in search of the core or of a way out of A. A job
@@ -15,3 +25,89 @@ CORE_SEARCH_RELAXATIONS = 8  # At very low friction, the search lasts this many 
 MOST_COUPLED = 16  # Normal modes cost the square of the dimension; larger systems use coordinates.
 # The kinetic energy of more degrees of freedom fluctuates by over 20 kT, which hides any barrier.
 MOST_FREEDOM_FOR_REST = 1000
+
+# Learning: the first runs, which measure -log p (the depth) and the length of a path.
+FIRST_RUNS = 4  # Both are needed only within a factor of two.
+# If none reaches B, as with a flat ξ, louder noise and this many times the replicas are tried.
+RESCUE_HEATS, RESCUE_REPLICAS = (3.0, 10.0, 30.0), 8
+RESCUE_DEPTH, RESCUE_LENGTH = 20, 2000  # Generous guesses, which only bound those runs.
+
+# Learning: exploration.
+# Without hot runs, the three-hole's committor lacks a channel and guiding finds half of p.
+COLD_RUNS, HOT_RUNS = 10, 6
+# The hottest run has this depth, at which every channel is in use; but it is always heated.
+HOTTEST_DEPTH, LEAST_HEAT = 4, 2.0
+# A run's replicas. With these it yields about as many distinct states as a round takes.
+STATES_PER_EXPLORER, FEWEST_EXPLORERS, SHOOTING_EXPLORERS = 32, 16, 64
+EXPLORING_KILL = 3  # One in so many. Large kills make few waits for the last path.
+FRAMES_PER_PATH = 24  # Closer frames say the same.
+LONGEST_PATH = 20  # In mean reactive paths. A heated path can be trapped where no true one goes.
+DEPTH_MARGIN = 30  # A run that is this far past twice the depth is climbing a false slope of ξ.
+
+# Learning: bursts.
+# The starts in a round. Four rounds of them hold about 13 examples for each default parameter.
+STATES, STATES_IF_BLACK_BOX, FEWEST_STATES = 2048, 256, 64
+STATE_BYTES = 2**22  # Large states are fewer, so that the ends of their bursts fit in memory.
+BURSTS_PER_STATE = 8  # Enough to take the noise out of the residual. More gained nothing.
+# A burst ends when log(weight × h) has moved this far, which bounds the variance of its target.
+# So its length suits itself to the problem, the place and the quality of the network.
+BURST_SCATTER = 1.5
+LAG_SHARE, SHORTEST_LAG = 0.25, 8  # Of a reactive path, and in steps: q crosses it in a few fits.
+FALL_WITHOUT_HITS = 3.0  # Of log h, when every burst ends with h = 0, which has no logarithm.
+PROBED_STATES = 256  # Enough to tell whether a step has a gradient, and whether it leaps.
+# With this mean share of q in leaps, the tries that find them are worth their cost.
+LEAP_SHARE, LEAPING_TRIES = 0.02, 9
+
+# Learning: fitting.
+ROUNDS_KEPT = 4  # Older bursts were guided by a network that is now known to be wrong.
+LEAST_NOISE = 0.01  # Of a round's targets, so that a lucky round does not outweigh the others.
+GUESSES = 1024  # Of log q, from the levels of splitting, for the first fit.
+GUESSES_WORTH = 50  # The guesses of one run share their errors, so they count as few examples.
+BURST_WORTH = 0.5  # Of an independent example, since a round starts from some states twice.
+HIGHEST_GUESS = -0.2  # The last level has log q = 0, whose logit is infinite.
+OUTPUT_RANGE = 4  # A new network's output covers this; a gain stretches it to the range of log q.
+MOST_PARAMETERS = 1600  # Beyond this, a Gauss-Newton step costs more than it gains over Adam.
+FIT_ITERATIONS = 8  # Each has new targets, and so carries q one burst farther.
+RIDGE = 0.5  # The precision of the prior on every parameter, whose own scale is about 1.
+SPARSITY = 4.0  # The same, over an input's use. Slopes along idle inputs are noise in guiding.
+LEAST_USE = 1e-3  # So that an input that was removed can come back.
+WILD_PULL, LEAST_PULL_NOISE = 2.0, 1e-3  # They bound the noise that scales the prior.
+LEAST_CURVATURE = 0.15  # The loss is flat where q is far too high, and steps would be unbounded.
+# Marquardt's damping. It rises faster than it falls, as a refused step wastes an evaluation.
+FIRST_DAMPING, DAMPING_FALL, DAMPING_RISE, DAMPING_TRIALS = 1e-3, 3, 5, 8
+ADAM_STEPS, ADAM_BATCH = 60, 512  # They stand for one iteration: about four passes over the data.
+ADAM_RATE, ADAM_BETAS, ADAM_WARM_UP = 5e-3, (0.9, 0.99), 20  # A short memory, as targets move.
+
+# Learning: when to stop.
+WILD_LOG_RATIO, WILD_SQUARE = 3.0, 2.0  # One wild burst or state must not decide the residual.
+FEWEST_ROUNDS = 5  # A channel that only hot runs have seen takes this long to fill in.
+POOR_RESIDUAL = 0.5  # Above this, guiding fails, so learning goes on while it may.
+# Fits that change log q by less than this share of its residual have met the network's limit,
+# such as the edge of A in phase space, where q jumps.
+STILL = 0.25
+STALLED_ROUNDS, PROGRESS = 3, 0.9  # With few states, noise is the limit: the error stops falling.
+SHORT_OF_TOLERANCE = 3  # Learning that is cut short within this factor of it does not warn.
+
+# The pilots of `estimate`. A size counts all paths, or the replicas of all runs.
+PILOT_RUNS = 64  # They give the variance of AMS to about 20%.
+# A run has this many replicas for each factor e in 1 / p, which keeps its estimate from being
+# very skewed. Beyond the most, more runs are as good, and give a better error bar.
+REPLICAS_PER_DEPTH, FEWEST_REPLICAS, MOST_REPLICAS = 6, 64, 2048
+DEEPEST = 100  # A committor that promises less than exp(-100) is more likely wrong than right.
+PILOT_KILL = 4  # One in so many: a quarter costs 15% more variance than one at a time.
+PILOT_PATHS = 8192  # Their largest 270 weights give the tail index to 6%.
+NOISY = 0.2  # A pilot with a larger relative error says too little of its own variance.
+AGREEMENT = 0.999  # The level of two intervals that must overlap. A job compares up to ten pairs.
+HOPELESS_TAIL = 0.7  # Below this, the tail index may still fall to a sound one as a sample grows.
+# The sample is drawn once, so its size rests on the pilot alone. That grows by this factor, at
+# most so many times, until the sample is at most this many times as large.
+GROWTH, MOST_GROWTHS, MOST_EXTRAPOLATION = 4, 3, 24
+MARGIN = 1.8  # On the variance, so that the noise in two error bars seldom makes it miss.
+MARGIN_PER_TAIL = 1.5  # A sample's variance grows with its size when its weights have a tail.
+# Whole paths need more tries than bursts: on the three-hole at dt = 0.05, 27 have a sound tail
+# where 9 do not. Each is compiled as another step, so only for states of up to so many numbers.
+PATH_TRIES, LARGEST_FOR_PATH_TRIES = 27, 32
+# Of a time budget: learning's share of the whole, and a pilot's or the sample's of what is left.
+LEARNING_SHARE, PILOT_SHARE, SAMPLE_SHARE = 0.5, 0.15, 0.9
+SMALL_PILOT = 8  # Where time is short or steps are dear, a pilot this many times smaller is first.
+PATH_BYTES, FEWEST_PATHS = 2**27, 64  # Kept paths: enough to draw, and small enough to save.

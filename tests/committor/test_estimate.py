@@ -1,12 +1,18 @@
 """`estimate` reaches its precision, chooses soundly, and says when it falls short."""
 
+import math
+
 import pytest
 import torch
-from chains import BROWNIAN_P, brownian, lattice
+from chains import brownian, lattice
 from committor_tools import exact, grid, learned, position, well
-from support import assert_agrees
+from support import assert_agrees, assert_close
 
 import torchrare as tr
+
+
+def codes(result):
+    return {warning.code for warning in result.warnings}
 
 
 def test_three_hole_from_scratch(tmp_path):
@@ -47,21 +53,70 @@ def test_guiding_that_misses_a_channel_is_passed_over():
 
     truth = tr.exact.solve(problem).probability
     assert tr.guided(problem, one_sided, paths=4000).value < 0.7 * truth
-    result = tr.estimate(problem, lambda x: x[:, 0].abs(), committor=one_sided, rel_error=0.05)
-    assert_agrees(result, truth, precision=0.05)
+    result = tr.estimate(problem, lambda x: x[:, 0].abs(), committor=one_sided, rel_error=0.02)
+    assert_agrees(result, truth, precision=0.02)
 
 
 def test_a_lattice_goes_to_splitting():
     problem, truth = lattice(top=12)
-    result = tr.estimate(problem, committor=position, rel_error=0.03)
+    result = tr.estimate(problem, committor=position, rel_error=0.02)
     assert result.method == "ams"
-    assert_agrees(result, truth, precision=0.03)
+    assert_agrees(result, truth, precision=0.02)
 
 
 def test_a_time_budget_stops_it_short():
     with pytest.warns(tr.TorchrareWarning, match="time budget"):
-        result = tr.estimate(brownian(8), rel_error=1e-6, seconds=1)
-    assert_agrees(result, BROWNIAN_P[8], precision=0.2)
+        result = tr.estimate(well(), committor=learned(), rel_error=1e-6, seconds=0.5)
+    assert "time-budget" in codes(result)
+    assert_agrees(result, exact().probability, precision=0.03)
+
+
+def test_a_time_budget_cuts_learning_short():
+    result = tr.estimate(brownian(24), rel_error=1e-6, seconds=0.01)
+    assert len(result.committor.history["residual"]) == 1
+    assert {"learning-unfinished", "time-budget"} <= codes(result)
+
+
+def test_a_sample_with_a_poor_error_bar_is_kept():
+    """A sample holds about one path that went down, whose weight ruins its error bar.
+
+    To draw again in that case would put the mean 1% low, which is 4 standard errors here.
+    """
+    walk = tr.MarkovChain(lambda x, g: x + g)
+    problem = tr.Transition(walk, 0.0, None, lambda x: (x > 2) | (x < -3.2), horizon=1)
+    options = {"committor": lambda x: 1.1 * x - 20, "rel_error": 0.012, "backend": "tensor"}
+    results = [tr.estimate(problem, seed=seed, **options) for seed in range(100)]
+    values = torch.tensor([result.value for result in results])
+    truth = torch.special.ndtr(torch.tensor([-2, -3.2])).sum()
+    assert_close(values.mean(), values.std() / 10, truth, precision=0.003, sigmas=3)
+    missed = [result.rel_error > 0.012 for result in results]
+    assert sum(missed) > 25
+    assert missed == ["precision-missed" in codes(result) for result in results]
+
+
+def test_a_pilot_above_the_answer_gives_a_warning():
+    """The step gets weaker once sampling begins, as if the method had lost a channel."""
+    spread = torch.ones(())
+
+    def weaken(text, _):
+        if text.startswith("sampling"):
+            spread.fill_(0.8)
+
+    walk = tr.MarkovChain(lambda x, g: x + spread * g)
+    problem = tr.Transition(walk, 0.0, None, lambda x: x > 2, horizon=1)
+    options = {"rel_error": 0.002, "backend": "tensor", "progress": weaken}
+    assert "pilot-disagrees" in codes(tr.estimate(problem, committor=lambda x: x - 20, **options))
+
+
+def test_low_friction_against_brute_force():
+    """From just outside A, a path has to gain the whole barrier before it swings back."""
+    dynamics = tr.Underdamped(lambda q: (q**4 - 2 * q**2).sum(1), beta=2.5, dt=0.025, friction=0.3)
+    in_a, in_b = (lambda x: x[:, 0, 0] < -0.9), (lambda x: x[:, 0, 0] > 1)
+    problem = tr.Transition(dynamics, [[-0.89], [0.3]], in_a, in_b)
+    result, brute = tr.estimate(problem), tr.monte_carlo(problem, paths=5_000_000)
+    assert result.rel_error < 0.01 and not result.warnings
+    error = math.hypot(result.std_error, brute.std_error)
+    assert_close(result.value, error, brute.value, precision=0.035)
 
 
 def test_a_start_inside_a_set_needs_no_learning():

@@ -152,7 +152,7 @@ def learning(folder, **arguments):
     torch.manual_seed(0)
     network = torch.nn.Sequential(torch.nn.Linear(1, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1))
     sizes = {"network": network, "rounds": 2, "states": 64, "backend": "tensor"}
-    with mock.patch("torchrare.committor.learning.fitting._ADAM_STEPS", 2):
+    with mock.patch("torchrare.policy.ADAM_STEPS", 2):
         return tr.learn_committor(brownian(), position, checkpoint=folder, **sizes | arguments)
 
 

@@ -127,3 +127,32 @@ def test_a_core_changes_the_terms_but_not_the_time():
     assert part.observables["duration"].value > whole.observables["duration"].value
     with pytest.raises(tr.TorchrareError, match="core must return booleans"):
         tr.transition_time(problem, position, core=position)
+
+
+def codes(result):
+    return {warning.code for warning in result.warnings}
+
+
+def test_a_precision_out_of_reach_gives_a_warning():
+    problem, _ = reflected_walk(4, 0.4, 0)
+    result = tr.transition_time(problem, position, replicas=4, burn_in=0, rel_error=1e-4)
+    assert "precision-out-of-reach" in codes(result)
+
+
+def test_too_few_runs_for_the_precision_give_a_warning(monkeypatch):
+    monkeypatch.setattr("torchrare.policy.TIME_MARGIN", 0.1)  # As after a far too lucky pilot.
+    result = tr.transition_time(reflected_walk(9, 0.3, 0)[0], position, replicas=64, rel_error=0.01)
+    assert result.rel_error > 0.02 and "precision-missed" in codes(result)
+
+
+def test_exits_that_never_settle_give_a_warning():
+    """The second coordinate counts steps, and makes the walk ever more eager to climb."""
+
+    def step(x, g):
+        up = g[:, 0] < -1 + x[:, 1] / 4000
+        return torch.stack([(x[:, 0] + torch.where(up, 1.0, -1.0)).clamp(min=0), x[:, 1] + 1], 1)
+
+    in_a, in_b = (lambda x: x[:, 0] <= 0), (lambda x: x[:, 0] >= 30)
+    problem = tr.Transition(tr.MarkovChain(step), [0.0, 0.0], in_a, in_b)
+    result = tr.transition_time(problem, lambda x: x[:, 1], surface=0.0, replicas=16, runs=2)
+    assert "exits-drifting" in codes(result)

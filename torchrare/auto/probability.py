@@ -1,7 +1,6 @@
 """From a problem to its probability at a given precision, with no further choice to make."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchrare import checks as check
-from torchrare.auto.pilots import Trial, Trials
+from torchrare import policy
+from torchrare.auto.pilots import Pilots, Sample
 from torchrare.committor.learning.learn import learn_committor
-from torchrare.committor.learning.scouting import first_xi, run_options
+from torchrare.committor.learning.scales import first_xi, run_options
 from torchrare.committor.network import Committor
 from torchrare.engine import memory
 from torchrare.engine.probe import blaming
@@ -24,12 +24,9 @@ from torchrare.methods.sampling.monte_carlo import monte_carlo
 from torchrare.methods.sampling.steering import logit_at
 from torchrare.problems import Transition
 from torchrare.progress import Progress
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
-_LEARNING_SHARE = 0.5  # Of a time budget.
-_ATTEMPTS, _GROWTH = 3, 8
-_HOPELESS = 0.15  # A doubtful method that is still this noisy after growing is not worth more.
-_PATH_BYTES = 2**27
 _SPLITTING_ARRAYS = ("levels", "log_probabilities", "states", "state_log_weights")
 
 
@@ -57,8 +54,9 @@ def estimate(
     """Estimate P(B before A) to a relative standard error of `rel_error`.
 
     It learns the committor, and tries both `ams` and `guided` with it. Guiding is chosen if it is
-    cheaper, has light-tailed weights and agrees with AMS. The answer comes from fresh noise and a
-    frozen network, at a size that the pilot fixed.
+    cheaper, has light-tailed weights and agrees with AMS. The answer is one sample, with fresh
+    noise and a frozen network, whose method and size only pilots decide. So it is unbiased, and
+    it warns, but does not draw again, if it misses `rel_error`.
 
     Args:
         problem: The transition.
@@ -117,7 +115,7 @@ def estimate(
                 xi,
                 features=features,
                 network=network,
-                seconds=seconds and _LEARNING_SHARE * seconds,
+                seconds=seconds and policy.LEARNING_SHARE * seconds,
                 seed=job.seed_for("learn"),
                 **options,
             )
@@ -126,96 +124,67 @@ def estimate(
         with blaming("committor", starts):
             logit_at(committor, starts, torch.zeros_like(stopped, dtype=torch.int64))
 
-        trials = Trials(job, problem, options, seconds)
-        splitting = trials.splitting(committor, first_xi(problem, xi))
-        reference, frame_bytes = splitting.result, 16 + memory.row_bytes(starts)
-        for trial in trials.choices(committor, splitting):
-            if result := _sample(trials, trial, rel_error, requests, frame_bytes, reference):
-                break
-        assert result is not None
+        pilots = Pilots(job, problem, options, rel_error, seconds)
+        pilot, splitting = pilots.choose(committor, first_xi(problem, xi))
+        result = _final_sample(pilots, pilot, requests, 16 + memory.row_bytes(starts))
 
-        arrays = {name: reference.arrays.get(name) for name in _SPLITTING_ARRAYS}
+        arrays = {name: splitting.arrays.get(name) for name in _SPLITTING_ARRAYS}
         if isinstance(committor, Committor):
             arrays |= {f"history/{name}": column for name, column in committor.history.items()}
-        costs = {"training_steps": training_steps, "pilot_steps": trials.steps - result.steps}
+        costs = {"training_steps": training_steps, "pilot_steps": pilots.steps - result.steps}
         result = replace(
             result,
-            steps=training_steps + trials.steps,
+            steps=training_steps + pilots.steps,
             diagnostics=result.diagnostics | costs,
             arrays={name: x for name, x in arrays.items() if x is not None} | result.arrays,
             settings=result.settings | {"thin": reactive.thin},
             committor=committor if isinstance(committor, Committor) else None,
         )
-        return job.finish(with_warnings(result, *_doubts(result, trials, rel_error)))
+        return job.finish(with_warnings(result, *_doubts(result, pilots)))
 
 
-def _sample(
-    trials: Trials,
-    trial: Trial,
-    rel_error: float,
-    requests: dict[str, Any],
-    frame_bytes: int,
-    reference: Estimate,
-) -> Estimate | None:
-    """The final run; or None if `reference` or its weights discredit it, and choices remain.
+def _final_sample(
+    pilots: Pilots, pilot: Sample, requests: dict[str, Any], frame_bytes: int
+) -> Estimate:
+    """The answer, drawn once and kept whatever it shows.
 
-    A run that misses the target becomes the pilot of a larger one. Only one sound pilot may ask
-    for any size: otherwise growth is bounded, so that a hopeless job ends with a warning.
+    Its error is largest when it has met the rare, large values that make up the mean. So to draw
+    again after a poor error bar, or poor weights, would bias it downwards.
     """
-    trials.confirm(trial, rel_error)
-    if trial.result.log_value == -math.inf:
-        return trial.result
-    length = trial.result.observables["duration"].value / trials.problem.dynamics.dt
-    most_paths = math.inf
-    if requests["keep_paths"]:
-        most_paths = max(64, _PATH_BYTES / frame_bytes / (length / requests["thin"] + 2))
-    result, planned = trial.result, False
-    for attempt in range(_ATTEMPTS):
-        wanted = trial.size_for(rel_error)
-        if trials.exhausted and not trial.is_clear:
-            if attempt and result.rel_error > _HOPELESS:
-                break
-            wanted = min(wanted, _GROWTH * trial.size)
-        elif planned:
-            wanted = min(wanted, _GROWTH * trial.size)
-        else:
-            planned = True
-        size = trials.affordable(trial, wanted, 0.9)
-        if attempt and size < 1.5 * trial.size:
-            break
-        size = max(size, min(trial.size, 512))
-        keep_paths = requests["keep_paths"] and size <= most_paths
-        result = trials.run(trial, size, "sampling", **requests | {"keep_paths": keep_paths})
-        if not trials.exhausted and not trials.trusts(result, reference):
-            trials.results.append(result)
-            return None
-        if not rel_error < result.rel_error < math.inf:
-            break
-    if requests["keep_paths"] and result.paths is None:
-        small = replace(trial, replicas=min(trial.replicas, max(8, int(most_paths) // 8)))
-        kept = trials.run(small, int(most_paths), "paths", keep_paths=True, thin=requests["thin"])
-        result = replace(result, paths=kept.paths)
-    return result
+    size = pilots.affordable(pilot, pilot.size_for(pilots.rel_error), policy.SAMPLE_SHARE)
+    size = max(size, min(pilot.size, policy.PILOT_PATHS // policy.SMALL_PILOT))
+    most_paths, method = size, pilot.method
+    if requests["keep_paths"] and (duration := pilot.result.observables.get("duration")):
+        frames = duration.value / pilots.problem.dynamics.dt / requests["thin"] + 2
+        most_paths = max(policy.FEWEST_PATHS, int(policy.PATH_BYTES / frame_bytes / frames))
+    if size <= most_paths:
+        return pilots.draw(method, size, "sampling", **requests).result
+    result = pilots.draw(method, size, "sampling", **requests | {"keep_paths": False}).result
+    small = replace(method, replicas=min(method.replicas, most_paths // policy.SMALL_PILOT))
+    kept = pilots.draw(small, most_paths, "paths", keep_paths=True, thin=requests["thin"])
+    return replace(result, paths=kept.result.paths)
 
 
-def _doubts(result: Estimate, trials: Trials, rel_error: float) -> list[str]:
-    doubts = []
-    if result.rel_error > rel_error:
-        reached = f"a relative error of {result.rel_error:.2%}, where {rel_error:.2%} was asked for"
-        if trials.seconds is not None:
-            doubts.append(
-                f"It stopped short to keep to the time budget of {trials.seconds:.3g} s, at "
-                f"{reached}. Allow more seconds, or ask for less precision."
-            )
-        else:
-            doubts.append(
-                f"It stopped short at {reached}, because the variance kept exceeding what the "
-                "pilots foretold. Give better features=, or a better xi."
-            )
-    if (higher := trials.higher_than(result)) is not None:
-        doubts.append(
+def _doubts(result: Estimate, pilots: Pilots) -> Iterator[Caveat]:
+    target = pilots.rel_error
+    reached = f"a relative error of {result.rel_error:.2%}, where {target:.2%} was asked for"
+    if result.rel_error > target and pilots.seconds is not None:
+        yield Caveat(
+            "time-budget",
+            f"It stopped short to keep to the time budget of {pilots.seconds:.3g} s, at "
+            f"{reached}. Allow more seconds, or ask for less precision.",
+        )
+    elif result.rel_error > target:
+        yield Caveat(
+            "precision-missed",
+            f"It stopped short at {reached}, because the variance exceeds what the pilots "
+            "foretold. Keep this result, since discarding it would bias the answer, and merge it "
+            "with those of other seeds. Better features=, or a better xi, lower the variance.",
+        )
+    if (higher := pilots.higher_than(result)) is not None:
+        yield Caveat(
+            "pilot-disagrees",
             f"A pilot by {higher.method} gave {higher.value:.3g} ± {higher.std_error:.2g}, "
             "well above this estimate, which may be missing a channel. Do not trust the interval: "
-            "try other seeds, a better xi, or better features=."
+            "try other seeds, a better xi, or better features=.",
         )
-    return doubts

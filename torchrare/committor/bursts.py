@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchrare.committor.guidance import suitable_steering
+from torchrare import policy
+from torchrare.committor.augmented import Augmented
 from torchrare.committor.losses import log_space_loss
 from torchrare.committor.network import Committor
-from torchrare.committor.rows import Points, Widened
+from torchrare.committor.points import Points
+from torchrare.committor.tries import suitable_tries
 from torchrare.engine import noise
 from torchrare.engine.backends import open_engine
 from torchrare.engine.base import Engine
@@ -24,15 +26,10 @@ from torchrare.engine.process import HIT, MISSED, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job, Table
+from torchrare.methods.sampling.guided import DEFAULT_STRENGTH
 from torchrare.methods.sampling.steering import Steering
 from torchrare.problems import Transition
 
-# A burst ends when log(w h) has moved this far, which bounds the variance of its target, or when
-# log h has. So its length suits itself to the problem, the place and the quality of the network.
-_SCATTER, _CLIMB = 1.5, 4.0
-_STRENGTH = 0.95
-_FLOOR = -3.0  # When every burst ends with h = 0, log h is only told to fall by this much.
-_LAG_SHARE, _SHORTEST_LAG = 0.25, 8
 _STATES_PER_RUN = 64
 
 
@@ -71,7 +68,7 @@ class Bursts(NamedTuple):
         """The logarithm of the mean of w h at the ends, (n,), given log h at the starts."""
         samples = self.log_samples(end_logit)
         mean = samples.logsumexp(1) - math.log(samples.shape[1])
-        return torch.where(mean > -math.inf, mean, log_h + _FLOOR)
+        return torch.where(mean > -math.inf, mean, log_h - policy.FALL_WITHOUT_HITS)
 
     def end_points(self) -> Points:
         """The n k ends."""
@@ -87,7 +84,7 @@ def burst_loss(committor: Committor, batch: Bursts) -> Tensor:
     return log_space_loss(log_h, log_target)
 
 
-class _Burst(Widened):
+class _Burst(Augmented):
     """The columns are the side, log h at the start, the last step, and 1 when it is to stop."""
 
     def __init__(
@@ -104,9 +101,9 @@ class _Burst(Widened):
         return self.move(state, state.new_zeros(len(state), 1), noise, index)[0]
 
     def move(
-        self, rows: Tensor, tally: Tensor, draws: Tensor, index: Tensor
+        self, packed: Tensor, tally: Tensor, draws: Tensor, index: Tensor
     ) -> tuple[Tensor, Tensor]:
-        states, (side, origin, last, _) = self.states(rows), self.columns(rows)
+        states, (side, origin, last, _) = self.states(packed), self.columns(packed)
 
         def log_h_at(moved: Tensor) -> Tensor:
             return logsigmoid(side * self.committor.logit(moved, index + 1))
@@ -119,22 +116,22 @@ class _Burst(Widened):
 
         log_weight = tally[:, 0]
         if self.steering:
-            strength = torch.full_like(side, _STRENGTH)
+            strength = torch.full_like(side, DEFAULT_STRENGTH)
             draws, log_ratio, log_h, _ = self.steering.draw(step, log_h_at, lost, draws, strength)
             log_weight = log_weight + log_ratio
         moved, finite = self.moved(states, draws, index)
         climb = (log_h if self.steering else log_h_at(moved)) - origin
-        steady = ((climb + log_weight.to(climb)).abs() < _SCATTER) & (climb.abs() < _CLIMB)
+        steady = (climb + log_weight.to(climb)).abs() < policy.BURST_SCATTER
         goes_on = steady & finite & (index + 1 < last)
-        return self.rows(moved, side, origin, last, ~goes_on), log_weight[:, None]
+        return self.pack(moved, side, origin, last, ~goes_on), log_weight[:, None]
 
 
 @dataclass(eq=False)
 class _BurstRuns:
-    """The `Simulation` of `count` bursts from each of `rows`."""
+    """The `Simulation` of `count` bursts from each of `starts`."""
 
     engine: Engine
-    rows: Tensor
+    starts: Tensor
     index: Tensor
     count: int
     seed: int
@@ -146,9 +143,11 @@ class _BurstRuns:
     def start(self, runs: range) -> Replicas:
         device = self.engine.device
         births = torch.arange(runs.start * self.replicas, runs.stop * self.replicas, device=device)
-        births = births[: len(self.rows) * self.count - runs.start * self.replicas]
+        births = births[: len(self.starts) * self.count - runs.start * self.replicas]
         key = noise.child_keys(noise.run_keys(self.seed, range(1), device), births)
-        replicas = self.engine.spawn(self.rows[births // self.count], key, births // self.replicas)
+        replicas = self.engine.spawn(
+            self.starts[births // self.count], key, births // self.replicas
+        )
         replicas.clock += self.index[births // self.count].int()
         return replicas
 
@@ -160,15 +159,15 @@ class _BurstRuns:
         return {name: getattr(state, name).cpu() for name in names}
 
 
-def shoot(job: Job, engine: Engine, rows: Tensor, index: Tensor, count: int, seed: int) -> Table:
-    """The last "state", "tally", "clock" and "status" of `count` paths from each of `rows`."""
-    runs = _BurstRuns(engine, rows, index, count, seed)
-    return job.run(runs, -(-len(rows) // _STATES_PER_RUN))
+def shoot(job: Job, engine: Engine, starts: Tensor, index: Tensor, count: int, seed: int) -> Table:
+    """The last "state", "tally", "clock" and "status" of `count` paths from each of `starts`."""
+    runs = _BurstRuns(engine, starts, index, count, seed)
+    return job.run(runs, -(-len(starts) // _STATES_PER_RUN))
 
 
 def lag_for(length: float) -> int:
     """The most steps in a burst, if a reactive path takes `length`."""
-    return max(_SHORTEST_LAG, int(_LAG_SHARE * length))
+    return max(policy.SHORTEST_LAG, int(policy.LAG_SHARE * length))
 
 
 def open_bursts(
@@ -183,10 +182,14 @@ def open_bursts(
 
     Bursts are guided if the step has a gradient and the back end `guided_on` can run that.
     """
-    if guided_on and (steering := suitable_steering(problem, committor, typical)):
+    if guided_on and (tries := suitable_tries(problem, committor, typical)):
         with suppress(TorchrareError):
             return _open(
-                problem, committor, typical.states, steering, options | {"backend": guided_on}
+                problem,
+                committor,
+                typical.states,
+                Steering(tries),
+                options | {"backend": guided_on},
             )
     return _open(problem, committor, typical.states, None, options)
 
@@ -203,14 +206,14 @@ def _open(
         burst,
         burst.in_a,
         burst.in_b,
-        xi=lambda rows: rows[:, -1],
+        xi=lambda packed: packed[:, -1],
         move=burst.move,
         tallies=1,
         horizon=problem.horizon,
         max_steps=2**30,
     )
     zero = like.new_zeros(1)
-    return open_engine(process, burst.rows(like[:1], zero + 1, zero, zero, zero)[0], **options)
+    return open_engine(process, burst.pack(like[:1], zero + 1, zero, zero, zero)[0], **options)
 
 
 def run_bursts(
@@ -222,10 +225,10 @@ def run_bursts(
     starts = starts.to(engine.device)
     logit = burst.committor.logit(starts.states, starts.index)
     side = torch.where(logit > 0, -1, 1).to(logit)
-    rows = burst.rows(
+    packed = burst.pack(
         starts.states, side, logsigmoid(side * logit), starts.index + lag, torch.zeros_like(side)
     )
-    table = shoot(job, engine, rows, starts.index, count, seed)
+    table = shoot(job, engine, packed, starts.index, count, seed)
     ends, tally, clock, status = (
         table[name].to(engine.device) for name in ("state", "tally", "clock", "status")
     )

@@ -11,9 +11,9 @@ from torch.utils.data import Dataset
 from torchrare import checks as check
 from torchrare.committor.bursts import Bursts, lag_for, open_bursts, run_bursts
 from torchrare.committor.learning.fitting import fit_guesses
-from torchrare.committor.learning.scouting import depends_on_time, run_options
+from torchrare.committor.learning.scales import depends_on_time, run_options
 from torchrare.committor.network import Committor
-from torchrare.committor.rows import Points
+from torchrare.committor.points import Points
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
@@ -92,13 +92,13 @@ class BurstDataset(Dataset[Bursts]):
             parts: list[Bursts] = []
             self.steps, self.committor = 0, committor
             for size in (states // 2, states - states // 2):
-                rows = torch.randint(len(found), (size,), generator=generator, device="cpu")
+                chosen = torch.randint(len(found), (size,), generator=generator, device="cpu")
                 sizes = {"count": bursts, "lag": lag_for(length), "seed": job.seed_for(len(parts))}
-                part, steps = run_bursts(job, engine, found[rows], **sizes)
+                part, steps = run_bursts(job, engine, found[chosen], **sizes)
                 parts.append(part)
                 self.steps += steps
                 ends = part.end_points()
-                found = found[rows] + ends[running(ends)]
+                found = found[chosen] + ends[running(ends)]
         self.data = Bursts(*(torch.cat(columns).cpu() for columns in zip(*parts, strict=True)))
 
     def __len__(self) -> int:

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.committor.bursts import shoot
 from torchrare.committor.learning.exploration import explore
-from torchrare.committor.learning.scouting import run_options, scout
-from torchrare.committor.rows import Points
+from torchrare.committor.learning.scales import measure_scales, run_options
+from torchrare.committor.points import Points
 from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT
 from torchrare.engine.starts import draw_starts
@@ -23,8 +24,6 @@ from torchrare.methods.sampling.steering import logit_at
 from torchrare.problems import Transition
 from torchrare.progress import Progress
 from torchrare.results.estimates import from_hits
-
-_REPLICAS, _RUNS = 64, 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,13 +146,13 @@ def _spread(
     options: dict[str, Any],
 ) -> tuple[Points, int]:
     """The states of splitting runs whose predictions are nearest to an even grid."""
-    scales = scout(job, problem, committor, _REPLICAS, max_steps, options)
+    scales = measure_scales(job, problem, committor, policy.SHOOTING_EXPLORERS, max_steps, options)
     found, _, steps, _ = explore(
         job,
         problem,
         committor,
-        [1.0] * _RUNS,
-        replicas=_REPLICAS,
+        [1.0] * policy.COLD_RUNS,
+        replicas=policy.SHOOTING_EXPLORERS,
         depth=scales.depth,
         length=scales.length,
         seed=job.seed_for("states"),

@@ -12,9 +12,10 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.committor.bursts import burst_loss
 from torchrare.committor.network import Committor
-from torchrare.committor.optimiser import ADAM_RATE, adam, adam_schedule
+from torchrare.committor.optimiser import adam, adam_schedule
 from torchrare.errors import TorchrareError
 from torchrare.jobs.ranks import Ranks
 
@@ -35,7 +36,7 @@ class CommittorModule(LightningModule):
         self,
         committor: Committor,
         loss: Callable[[Committor, Any], Tensor] = burst_loss,
-        learning_rate: float = ADAM_RATE,
+        learning_rate: float = policy.ADAM_RATE,
     ) -> None:
         super().__init__()
         if not isinstance(committor, Committor):

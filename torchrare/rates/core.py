@@ -96,10 +96,10 @@ class _Walkers:
         dynamics, self.steps = problem.dynamics, 0
         self._relaxation = math.ceil(policy.RELAXATION * dynamics.inertia_time / dynamics.dt)
         if dynamics.black_box:
-            self._count = policy.CORE_WALKERS_IF_BLACK_BOX
+            self._count = policy.WALKERS_IF_BLACK_BOX
             self._limit = policy.CORE_SEARCH_IF_BLACK_BOX
         else:
-            self._count = policy.CORE_WALKERS
+            self._count = policy.MOST_WALKERS
             self._limit = max(policy.CORE_SEARCH, policy.CORE_SEARCH_RELAXATIONS * self._relaxation)
 
     def settle(self) -> dict[str, Tensor]:

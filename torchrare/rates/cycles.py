@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.engine import noise
 from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT, Process
@@ -21,8 +22,6 @@ from torchrare.engine.starts import draw_starts
 from torchrare.jobs import Job, Table
 from torchrare.results.caveats import Caveat
 from torchrare.storage.codec import stored_as
-
-_FEWEST_CYCLES, _MOST_CYCLES = 8, 512
 
 
 def leaving(process: Process, height: Callable[[Tensor], Tensor]) -> Process:
@@ -148,18 +147,20 @@ def choose_burn_in(job: Job, pilot: Cycles, stay: float = 0) -> tuple[int, int]:
     alike, in how long cycles last and in how far they go. The whole count is then discarded, as a
     margin.
     """
-    cycles, steps = _FEWEST_CYCLES, 0
+    cycles, steps = policy.FEWEST_CYCLES, 0
     while True:
         seed = job.seed_for("burn-in", cycles)
         table = job.run(replace(pilot, burn_in=0, cycles=cycles, seed=seed), 1)
         steps += int(table["steps"].sum())
         drift = max(_drift(table[name][0]) for name in ("out_steps", "back_steps", "peak"))
         covered = float(table["steps"].double().mean())
-        in_reach = stay <= covered * _MOST_CYCLES / cycles
-        if (drift < 3 and (stay <= covered or not in_reach)) or cycles >= _MOST_CYCLES:
+        in_reach = stay <= covered * policy.MOST_CYCLES / cycles
+        if (
+            drift < policy.DRIFT and (stay <= covered or not in_reach)
+        ) or cycles >= policy.MOST_CYCLES:
             break
         cycles *= 2
-    if drift >= 3:
+    if drift >= policy.DRIFT:
         job.warnings.append(
             Caveat(
                 "exits-drifting",
@@ -171,9 +172,9 @@ def choose_burn_in(job: Job, pilot: Cycles, stay: float = 0) -> tuple[int, int]:
         job.warnings.append(
             Caveat(
                 "long-stay-in-a",
-                f"Some walkers stay in A for longer than {_MOST_CYCLES} cycles from its core. If A "
-                "holds several wells, they are not at equilibrium and the time may be far off: "
-                "pass core=False, or a core in one well only. If it holds one, give burn_in=8.",
+                f"Some walkers stay in A for longer than {policy.MOST_CYCLES} cycles from its "
+                "core. If A holds several wells, they are not at equilibrium and the time may be "
+                "far off: pass core=False, or a core in one well. Otherwise give burn_in=8.",
             )
         )
     return cycles, steps

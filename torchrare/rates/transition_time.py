@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.committor.learning.learn import learn_committor
-from torchrare.committor.learning.scouting import run_options
+from torchrare.committor.learning.scales import run_options
 from torchrare.engine.backends import open_engine
 from torchrare.engine.population import Population
 from torchrare.engine.probe import PROBE_ROWS, blaming
@@ -27,9 +28,6 @@ from torchrare.rates.cycles import Cycles, choose_burn_in, leaving, place_surfac
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.results.formulas import from_terms
-
-_EXITS_PER_WALKER = 16
-_DEFAULT_RUNS, _PILOT_RUNS, _MOST_RUNS = 32, 24, 4096
 
 
 @resumable
@@ -107,7 +105,7 @@ def transition_time(
     burn_in = None if burn_in is None else check.count("burn_in", burn_in, least=0)
     region = surface if callable(surface) else None
     level = None if surface is None or callable(surface) else check.real("surface", surface)
-    reactive = Reactive(observables, keep_paths, thin, runs or _DEFAULT_RUNS)
+    reactive = Reactive(observables, keep_paths, thin, runs or policy.TIME_RUNS)
     options = run_options(problem, device, backend, compile)
     functions = {"xi": xi, "features": features, "surface": region, "observables": observables}
     functions |= {} if declared is None else {"core": declared}
@@ -135,8 +133,9 @@ def transition_time(
             process, steps = replace(process, xi=committor), steps + spent
         cycles = _cycles(problem, reactive.watching(process), region, options)
         # Pilots need enough walkers to see a drift, but should not cost more than the job.
-        walkers = -(-replicas // _EXITS_PER_WALKER)
-        cycles.replicas = min(256, max(32, walkers * (runs or _DEFAULT_RUNS) // 4))
+        walkers = -(-replicas // policy.EXITS_PER_WALKER)
+        share = walkers * (runs or policy.TIME_RUNS) // 4
+        cycles.replicas = min(policy.MOST_WALKERS, max(policy.FEWEST_WALKERS, share))
         if region is None:
             cycles.surface, spent = place_surface(job, cycles) if level is None else (level, 0)
             steps += spent
@@ -145,10 +144,19 @@ def transition_time(
         )
         cycles = replace(cycles, replicas=walkers, cycles=-(-replicas // walkers))
         sampler = _Sampler(job, cycles, reactive, replicas, kill)
-        if runs is None:
-            pilot = sampler.sample("pilot", _PILOT_RUNS)
+        if runs is None:  # Only the pilot decides, so that no run is kept for what it shows.
+            pilot = sampler.sample("pilot", policy.TIME_PILOT_RUNS)
             runs, spent = _runs_for(job, pilot, rel_error), spent + pilot.steps
         result = sampler.sample("runs", runs)
+        if runs < policy.MOST_TIME_RUNS and result.rel_error > policy.CLEAR_MISS * rel_error > 0:
+            job.warnings.append(
+                Caveat(
+                    "precision-missed",
+                    f"The relative error is {result.rel_error:.2%}, where {rel_error:.2%} was the "
+                    "aim, because the runs vary more than the pilot foretold. Merge this result "
+                    "with those of other seeds, or use more replicas.",
+                )
+            )
         chosen = {
             "runs": runs,
             "burn_in": cycles.burn_in,
@@ -171,22 +179,21 @@ def _check_target(runs: Any, rel_error: Any, learn: bool) -> tuple[int | None, f
         raise TorchrareError("Give runs or rel_error, not both: each decides the other.")
     if rel_error is not None or (learn and runs is None):
         return None, check.positive("rel_error", 0.02 if rel_error is None else rel_error)
-    return check.count("runs", _DEFAULT_RUNS if runs is None else runs), 0.0
+    return check.count("runs", policy.TIME_RUNS if runs is None else runs), 0.0
 
 
 def _runs_for(job: Job, pilot: Estimate, rel_error: float) -> int:
-    # The margin allows for the noise in the pilot's own error.
-    wanted = 1.7 * _PILOT_RUNS * (pilot.rel_error / rel_error) ** 2
-    if wanted <= _MOST_RUNS:
-        return max(_DEFAULT_RUNS, math.ceil(wanted))
+    wanted = policy.TIME_MARGIN * policy.TIME_PILOT_RUNS * (pilot.rel_error / rel_error) ** 2
+    if wanted <= policy.MOST_TIME_RUNS:
+        return max(policy.TIME_RUNS, math.ceil(wanted))
     job.warnings.append(
         Caveat(
             "precision-out-of-reach",
-            f"A relative error of {rel_error:g} is out of reach of {_MOST_RUNS} runs, so the job "
-            "stopped short. Use more replicas, or a better xi (learn=True).",
+            f"A relative error of {rel_error:g} is out of reach of {policy.MOST_TIME_RUNS} runs, "
+            "so the job stopped short. Use more replicas, or a better xi (learn=True).",
         )
     )
-    return _MOST_RUNS if math.isfinite(wanted) else _DEFAULT_RUNS
+    return policy.MOST_TIME_RUNS if math.isfinite(wanted) else policy.TIME_RUNS
 
 
 def _cycles(
@@ -202,7 +209,9 @@ def _cycles(
 
     outward = open_engine(leaving(process, height), problem.start, **options)
     surface = torch.finfo(engine.dtype).min if region is None else 1.0
-    return Cycles(outward, engine, problem.start, surface, 256, burn_in=0, cycles=1, seed=0)
+    return Cycles(
+        outward, engine, problem.start, surface, policy.MOST_WALKERS, burn_in=0, cycles=1, seed=0
+    )
 
 
 def _learn(
@@ -219,11 +228,12 @@ def _learn(
     if has_core or process.sets(starts)[0].any():
         # No path leaves a start in A, so learning starts from exits. A core's cycles are short.
         cycles = _cycles(problem, replace(process, xi=None), None, options)
-        cycles = replace(cycles, burn_in=32 if has_core else 4, cycles=4)
+        burn_in = policy.LEARNING_BURN_IN if has_core else policy.LEARNING_CYCLES
+        cycles = replace(cycles, burn_in=burn_in, cycles=policy.LEARNING_CYCLES)
         if core.visited is not None:
             cycles = replace(cycles, start_law=_sampler_of(core.visited))
         if problem.dynamics.black_box:
-            cycles = replace(cycles, replicas=16)
+            cycles = replace(cycles, replicas=policy.WALKERS_IF_BLACK_BOX)
         table = job.run(replace(cycles, seed=job.seed_for("exits")), 1)
         exits, steps = table["exits"].flatten(0, 2), int(table["steps"].sum())
         problem = replace(problem, start=_sampler_of(exits))

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrare.committor.rows import Points, Widened
+from torchrare import policy
+from torchrare.committor.augmented import Augmented
+from torchrare.committor.points import Points
 from torchrare.engine.backends import open_engine
 from torchrare.engine.population import Population
 from torchrare.engine.process import Process
@@ -18,9 +20,6 @@ from torchrare.methods.reactive import Reactive
 from torchrare.methods.sampling.steering import logit_at
 from torchrare.methods.splitting.ams import AdaptiveSplitting
 from torchrare.problems import Transition
-
-_FRAMES_PER_PATH = 24
-_PATIENCE = 20  # A path may last this many times as long as the mean reactive one.
 
 
 @dataclass(frozen=True)
@@ -42,21 +41,21 @@ class Findings:
     length: float
 
 
-class _Heated(Widened):
+class _Heated(Augmented):
     """The columns are the step index, the factor on the noise, and the step at which to give up."""
 
     def step_at(self, state: Tensor, noise: Tensor, index: Tensor) -> Tensor:
-        _, factor, patience = self.columns(state)
+        _, factor, deadline = self.columns(state)
         louder = noise * factor.view(-1, *[1] * (noise.dim() - 1))
         moved, finite = self.moved(self.states(state), louder, index)
-        return self.rows(moved, index + 1, factor, torch.where(finite, patience, 0.0))
+        return self.pack(moved, index + 1, factor, torch.where(finite, deadline, 0.0))
 
-    def in_a(self, rows: Tensor) -> Tensor:
-        index, _, patience = self.columns(rows)
-        return super().in_a(rows) | ((index >= patience) & ~self.in_b(rows))
+    def in_a(self, packed: Tensor) -> Tensor:
+        index, _, deadline = self.columns(packed)
+        return super().in_a(packed) | ((index >= deadline) & ~self.in_b(packed))
 
-    def points(self, rows: Tensor) -> Points:
-        return Points(self.states(rows), self.columns(rows)[0].long())
+    def points(self, packed: Tensor) -> Points:
+        return Points(self.states(packed), self.columns(packed)[0].long())
 
 
 @dataclass(eq=False)
@@ -101,26 +100,29 @@ def explore(
     shape = tuple(draw_starts(problem.start, 1, seed, range(1), device).shape[1:])
     heated = _Heated(problem, shape)
     heat = torch.tensor(heats, dtype=torch.float64, device="cpu")
+    # A float32 column counts exactly up to 2**24.
+    longest = min(policy.LONGEST_PATH * max(length, policy.SHORTEST_LAG), 2**24)
+    deepest = 2 * depth + policy.DEPTH_MARGIN
 
     def starts(runs: range, size: int = replicas) -> Tensor:
         states = draw_starts(problem.start, size, seed, runs, device)
         factor = heat[runs.start : runs.stop].sqrt().repeat_interleave(size).to(device)
-        patience = torch.full_like(factor, min(_PATIENCE * length + 100, 2**24))
-        return heated.rows(states, torch.zeros_like(factor), factor, patience)
+        deadline = torch.full_like(factor, longest)
+        return heated.pack(states, torch.zeros_like(factor), factor, deadline)
 
-    def level(rows: Tensor, index: Tensor) -> Tensor:
-        value = logit_at(xi, heated.states(rows), index)
+    def level(packed: Tensor, index: Tensor) -> Tensor:
+        value = logit_at(xi, heated.states(packed), index)
         return torch.where(value == value, value, -math.inf)
 
     process = Process(
         heated, heated.in_a, heated.in_b, level, horizon=problem.horizon, max_steps=2**25
     )
     engine = open_engine(process, starts(range(1), 1)[0], **options)
-    reactive = Reactive(None, True, max(1, int(length / _FRAMES_PER_PATH)), len(heats))
-    most_clones = int(replicas * (2 * depth + 30))
-    # Large kills make few iterations, and so few waits for the last path.
+    reactive = Reactive(None, True, max(1, int(length / policy.FRAMES_PER_PATH)), len(heats))
+    most_clones = int(replicas * deepest)
+    kill = replicas // policy.EXPLORING_KILL
     splitting = _BoundedSplitting(
-        engine, starts, reactive, replicas, replicas // 3, len(heats), seed, most_clones
+        engine, starts, reactive, replicas, kill, len(heats), seed, most_clones
     )
     table = job.run(splitting, len(heats))
 
@@ -130,18 +132,16 @@ def explore(
     run = torch.repeat_interleave(table["milestones"])
     branches = heated.points(table["milestones/state"])
     log_q = (log_p[run] - table["milestones/log_weight"]) * heat[run]
-    usable = table["milestones/level"].isfinite() & (
-        table["milestones/log_weight"] > -2 * depth - 30
-    )
+    usable = table["milestones/level"].isfinite() & (table["milestones/log_weight"] > -deepest)
     lengths, path_run = table["paths/lengths"], table["paths/runs"].long()
     frames, last = heated.points(table["paths/states"]), lengths.cumsum(0) - 1
     outside_b = torch.ones_like(frames.index, dtype=torch.bool).index_fill_(0, last, False)
 
     def findings(chosen: Tensor) -> Findings:
-        rows = usable & chosen[run]
+        kept = usable & chosen[run]
         return Findings(
-            branches[rows],
-            log_q[rows],
+            branches[kept],
+            log_q[kept],
             frames[outside_b & (chosen & ended)[path_run].repeat_interleave(lengths)],
             float(log_p[chosen].logsumexp(0)) - math.log(max(1, int(chosen.sum()))),
             float(frames.index[last][(chosen & ended)[path_run]].double().mean()),

@@ -10,10 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.committor.learning.rounds import Learner
-from torchrare.committor.learning.scouting import depends_on_time, first_xi, run_options, scout
+from torchrare.committor.learning.scales import (
+    depends_on_time,
+    first_xi,
+    measure_scales,
+    run_options,
+)
 from torchrare.committor.network import DEFAULT_HIDDEN, Committor, check_architecture
-from torchrare.committor.rows import Points
+from torchrare.committor.points import Points
 from torchrare.engine import memory
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
@@ -22,10 +28,7 @@ from torchrare.jobs import Checkpoint, Job, open_job, resumable
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
-from torchrare.results.caveats import warn
-
-_FEWEST_ROUNDS, _PATIENCE = 5, 3
-_POOR_RESIDUAL = 0.5
+from torchrare.results.caveats import Caveat, warn
 
 
 @resumable
@@ -80,7 +83,9 @@ def learn_committor(
     widths = check_architecture(features, network, hidden)
     settings: dict[str, Any] = {
         "hidden": list(widths or ()),
-        "states": None if states is None else check.count("states", states, least=64),
+        "states": None
+        if states is None
+        else check.count("states", states, least=policy.FEWEST_STATES),
         "rounds": check.count("rounds", rounds),
         "tolerance": check.positive("tolerance", tolerance),
         "seconds": None if seconds is None else check.positive("seconds", seconds),
@@ -117,8 +122,8 @@ def learn_committor(
             example = draw_starts(problem.start, 2, 0, range(1), place)
             make(Points.at_start(example))  # To fail before any run.
             size = settings["states"] or _default_states(problem, example)
-            replicas = min(256, max(16, size // 32))
-            scales = scout(job, problem, xi, replicas, max_steps, options)
+            replicas = max(policy.FEWEST_EXPLORERS, size // policy.STATES_PER_EXPLORER)
+            scales = measure_scales(job, problem, xi, replicas, max_steps, options)
             learner = Learner(job, problem, scales, size, replicas, options)
             learner.begin(first_xi(problem, xi), make)
             return _learn(job, learner).to_stored()
@@ -138,21 +143,19 @@ def learn_committor(
 
 
 def _default_states(problem: Transition, example: Tensor) -> int:
-    wanted = 256 if problem.dynamics.black_box else 2048
-    return max(64, min(wanted, 2**22 // memory.row_bytes(example)))
+    wanted = policy.STATES_IF_BLACK_BOX if problem.dynamics.black_box else policy.STATES
+    return max(policy.FEWEST_STATES, min(wanted, policy.STATE_BYTES // memory.row_bytes(example)))
 
 
 def _learn(job: Job, learner: Learner) -> Committor:
     """Run rounds until it is time to stop."""
     settings, report = job.settings, job.report
     history: list[dict[str, float]] = []
-    tested = []  # The weights that each round's residual is of.
     verdict = f"its limit of {settings['rounds']} rounds"
     for number in range(1, settings["rounds"] + 1):
         text, done = f"learning, round {number}", 1 - 0.8 ** (number - 1)
         job.report = lambda *_, text=text, done=done: report(text, done)  # type: ignore[misc]
         began = time.perf_counter()
-        tested.append(copy.deepcopy(learner.committor.state_dict()))
         history.append(learner.round(number))
         if _has_converged(history, settings["tolerance"]):
             verdict = ""
@@ -163,41 +166,34 @@ def _learn(job: Job, learner: Learner) -> Committor:
                 verdict = f"its time budget of {settings['seconds']:.3g} s"
                 break
 
-    committor, residuals = learner.committor, [_residual(row) for row in history]
-    residual = history[-1]["residual"]
-    if residuals[-1] > max(_POOR_RESIDUAL, 2 * min(residuals)):  # Learning went astray.
-        residual = min(residuals)
-        committor.load_state_dict(tested[residuals.index(residual)])
+    committor, residual = learner.committor, history[-1]["residual"]
     committor.steps = learner.steps
     committor.history = {
         name: torch.tensor([row[name] for row in history], dtype=torch.float64, device="cpu")
         for name in history[0]
     }
     committor.warnings = list(dict.fromkeys(job.warnings))
-    if residual > _POOR_RESIDUAL or (verdict and residual > 3 * settings["tolerance"]):
-        cause = f"at {verdict}" if verdict else "improving"
-        remedy = "Allow more" if verdict else "Give better features=, or a larger network"
+    acceptable = min(policy.POOR_RESIDUAL, policy.SHORT_OF_TOLERANCE * settings["tolerance"])
+    if verdict and residual > acceptable:
         committor.warnings.append(
-            f"Learning stopped {cause} while log q was still off by {residual:.2g} over one "
-            f"burst. Estimates that use this committor are unbiased, but noisier. {remedy}."
+            Caveat(
+                "learning-unfinished",
+                f"Learning stopped at {verdict} while log q was still off by {residual:.2g} over "
+                "one burst. Estimates that use this committor are unbiased, but noisier. Allow "
+                "more, or give better features=.",
+            )
         )
     return committor
 
 
-def _residual(row: dict[str, float]) -> float:
-    """A round's held-out residual; infinite if the network led no run to B."""
-    return row["residual"] if row["splitting_log_p"] > -math.inf else math.inf
-
-
 def _has_converged(history: list[dict[str, float]], tolerance: float) -> bool:
-    """Whether the network passed its test and holds still, or has stopped improving."""
-    if len(history) < _FEWEST_ROUNDS:
+    """Whether the network has passed its test, or has no more to gain from further rounds."""
+    last = history[-1]
+    is_usable = last["residual"] < policy.POOR_RESIDUAL and last["splitting_log_p"] > -math.inf
+    if len(history) < policy.FEWEST_ROUNDS or not is_usable:
         return False
-    errors = [math.hypot(_residual(row), row["change"] / 2) for row in history]
-    if errors[-1] < tolerance:
-        return True
-    earlier, recent = errors[:-_PATIENCE], errors[-_PATIENCE:]
-    return (
-        len(earlier) >= _PATIENCE
-        and 0.9 * min(earlier) < min(recent) <= errors[-1] < _POOR_RESIDUAL
-    )
+    errors = [math.hypot(row["residual"], row["change"] / 2) for row in history]
+    earlier, recent = errors[: -policy.STALLED_ROUNDS], errors[-policy.STALLED_ROUNDS :]
+    has_stalled = len(earlier) >= len(recent) and min(recent) > policy.PROGRESS * min(earlier)
+    holds_still = all(row["change"] < policy.STILL * row["residual"] for row in history[-2:])
+    return errors[-1] < tolerance or holds_still or has_stalled

@@ -14,6 +14,7 @@ from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT
 from torchrare.engine.replicas import Replicas
 from torchrare.jobs import Table
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
 _LEARN = "let estimate() or --method auto learn one"
@@ -82,9 +83,12 @@ def _spread_warnings(result: Estimate, shares: torch.Tensor) -> list[str]:
         return ["One run gives no error bar. Use several runs, such as 32."]
     if effective < runs / 2 and (effective < 5 or result.error_law.skew > 0.45):
         return [
-            f"The error bar should not be trusted: a few runs carry the estimate (the largest of "
-            f"{runs} holds {float(shares.max()):.0%} of it), so it is probably too narrow. "
-            f"Use more replicas or a better xi, or {_LEARN}."
+            Caveat(
+                "few-runs-dominate",
+                f"The error bar should not be trusted: a few runs carry the estimate (the "
+                f"largest of {runs} holds {float(shares.max()):.0%} of it), so it is probably too "
+                f"narrow. Use more replicas or a better xi, or {_LEARN}.",
+            )
         ]
     return []
 
@@ -107,8 +111,9 @@ def _lineages(loss: float, ancestors: float) -> str:
 
 
 def _channel_warning(evidence: str) -> str:
-    return (
+    return Caveat(
+        "missing-channel",
         f"The error bar should not be trusted: {evidence}. Such an xi can miss a whole channel "
         "from A to B, and the estimate is then far too low. Use a better xi: estimate() and "
-        "--method auto learn one, and features= improves it."
+        "--method auto learn one, and features= improves it.",
     )

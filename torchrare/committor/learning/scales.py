@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.closeness import closeness
 from torchrare.committor.learning.exploration import explore
 from torchrare.engine import noise
@@ -20,7 +21,6 @@ from torchrare.jobs import Job
 from torchrare.methods.splitting.ams import ams
 from torchrare.problems import Transition
 
-_HOT_PATH_STEPS = 2000
 _PROBED_INDICES = (1, 2, 3, 7, 20, 53, 150, 1009, 10007)
 
 
@@ -48,7 +48,7 @@ def first_xi(problem: Transition, xi: Callable[..., Tensor] | None) -> Callable[
     return closeness(problem.in_b) if xi is None else xi
 
 
-def scout(
+def measure_scales(
     job: Job,
     problem: Transition,
     xi: Callable[..., Tensor] | None,
@@ -56,31 +56,29 @@ def scout(
     max_steps: int,
     options: dict[str, Any],
 ) -> Scales:
-    """Reach B somehow: by splitting, then with more replicas, then with heat."""
-    steps, guess = 0, first_xi(problem, xi)
-    for size in (replicas, 8 * replicas):
-        sizes: dict[str, Any] = {"replicas": size, "kill": size // 3, "runs": 4}
-        seed = job.seed_for("scout", size)
-        result = ams(problem, guess, **sizes, max_steps=max_steps, seed=seed, **options)
-        steps += result.steps
-        if not result.steps:
-            raise TorchrareError(
-                "Every start lies in A or in B, so no path moves and there is nothing to learn "
-                "from. Start just outside A."
-            )
-        if result.log_value > -math.inf:
-            length = result.observables["duration"].value / problem.dynamics.dt
-            return Scales(-result.log_value, max(length, 1.0), steps)
-    for heat in (3.0, 10.0, 30.0):
+    """Reach B by splitting, or else with more replicas and louder noise."""
+    guess, kill = first_xi(problem, xi), replicas // policy.EXPLORING_KILL
+    sizes: dict[str, Any] = {"replicas": replicas, "kill": kill, "runs": policy.FIRST_RUNS}
+    seed = job.seed_for("scales")
+    result = ams(problem, guess, **sizes, max_steps=max_steps, seed=seed, **options)
+    if not (steps := result.steps):
+        raise TorchrareError(
+            "Every start lies in A or in B, so no path moves and there is nothing to learn "
+            "from. Start just outside A."
+        )
+    if result.log_value > -math.inf:
+        length = result.observables["duration"].value / problem.dynamics.dt
+        return Scales(-result.log_value, max(length, 1.0), steps)
+    for heat in policy.RESCUE_HEATS:
         _, hot, spent, _ = explore(
             job,
             problem,
             guess,
-            [heat] * 4,
-            replicas=8 * replicas,
-            depth=20,
-            length=_HOT_PATH_STEPS,
-            seed=job.seed_for("scout", heat),
+            [heat] * policy.FIRST_RUNS,
+            replicas=policy.RESCUE_REPLICAS * replicas,
+            depth=policy.RESCUE_DEPTH,
+            length=policy.RESCUE_LENGTH,
+            seed=job.seed_for("scales", heat),
             options=options,
         )
         steps += spent

@@ -1,7 +1,6 @@
 """Lets a replica carry a few numbers of its own, as further columns of its flattened state."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -10,34 +9,8 @@ from torchrare.engine.process import Process
 from torchrare.problems import Dynamics, Transition
 
 
-@dataclass(frozen=True)
-class Points:
-    """States, (n, *shape), and the int64 index of the step at each, (n,)."""
-
-    states: Tensor
-    index: Tensor
-
-    @staticmethod
-    def at_start(states: Tensor) -> "Points":
-        """`states`, all at step 0."""
-        return Points(states, states.new_zeros(len(states), dtype=torch.int64))
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def __getitem__(self, rows: Tensor | slice) -> "Points":
-        return Points(self.states[rows], self.index[rows])
-
-    def __add__(self, other: "Points") -> "Points":
-        return Points(torch.cat([self.states, other.states]), torch.cat([self.index, other.index]))
-
-    def to(self, device: torch.device) -> "Points":
-        """The same points on `device`."""
-        return Points(self.states.to(device), self.index.to(device))
-
-
-class Widened(Dynamics):
-    """The base of dynamics on rows: a state of `problem`, flattened, and then some columns."""
+class Augmented(Dynamics):
+    """The base of dynamics on packed states: one of `problem`, flattened, and then some columns."""
 
     def __init__(self, problem: Transition, shape: tuple[int, ...]) -> None:
         self.problem, self.shape, self.width = problem, shape, math.prod(shape)
@@ -50,15 +23,15 @@ class Widened(Dynamics):
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
         return self.step_at(state, noise, state.new_zeros(len(state), dtype=torch.int64))
 
-    def states(self, rows: Tensor) -> Tensor:
+    def states(self, packed: Tensor) -> Tensor:
         """The problem's own states."""
-        return rows[:, : self.width].reshape(len(rows), *self.shape)
+        return packed[:, : self.width].reshape(len(packed), *self.shape)
 
-    def columns(self, rows: Tensor) -> tuple[Tensor, ...]:
+    def columns(self, packed: Tensor) -> tuple[Tensor, ...]:
         """The further columns."""
-        return rows[:, self.width :].unbind(1)
+        return packed[:, self.width :].unbind(1)
 
-    def rows(self, states: Tensor, *columns: Tensor) -> Tensor:
+    def pack(self, states: Tensor, *columns: Tensor) -> Tensor:
         """Put states and columns together."""
         further = torch.stack([column.to(states.dtype) for column in columns], 1)
         return torch.cat([states.reshape(len(states), self.width), further], 1)
@@ -69,11 +42,11 @@ class Widened(Dynamics):
         finite = (moved.reshape(len(moved), -1).abs() < math.inf).all(1)
         return torch.where(finite.view(-1, *[1] * len(self.shape)), moved, states), finite
 
-    def in_a(self, rows: Tensor) -> Tensor:
-        """Whether each row is in A, and not in B as well."""
-        in_a, in_b = self.sets(self.states(rows))
+    def in_a(self, packed: Tensor) -> Tensor:
+        """Whether each state is in A, and not in B as well."""
+        in_a, in_b = self.sets(self.states(packed))
         return in_a & ~in_b
 
-    def in_b(self, rows: Tensor) -> Tensor:
-        """Whether each row is in B."""
-        return self.problem.in_b(self.states(rows))
+    def in_b(self, packed: Tensor) -> Tensor:
+        """Whether each state is in B."""
+        return self.problem.in_b(self.states(packed))

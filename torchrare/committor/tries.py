@@ -1,4 +1,4 @@
-"""Whether a committor can guide a dynamics, and how."""
+"""Whether a committor can guide a dynamics, and with how many draws of noise for each step."""
 
 from collections.abc import Callable
 
@@ -6,24 +6,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchrare.committor.rows import Points
+from torchrare import policy
+from torchrare.committor.points import Points
 from torchrare.engine import noise
 from torchrare.methods.sampling.steering import Steering, logit_at, noise_slope
 from torchrare.problems import Transition
 
-LEAPING = Steering(tries=9)
-_LEAP_SHARE = 0.02  # The mean share of q in leaps, from which they are worth their cost.
 
-
-def suitable_steering(
-    problem: Transition, committor: Callable[..., Tensor], points: Points
-) -> Steering | None:
-    """How to steer at `points`; None if most steps from them have no gradient in the noise."""
+def suitable_tries(problem: Transition, committor: Callable[..., Tensor], points: Points) -> int:
+    """The `tries` for guiding at `points`; 0 if most steps have no gradient in the noise."""
+    leaping = Steering(policy.LEAPING_TRIES)
     if problem.dynamics.black_box:
-        return None
-    points = points[:: max(1, len(points) // 256)]
+        return 0
+    points = points[:: max(1, len(points) // policy.PROBED_STATES)]
     states, index = points.states, points.index
-    shape = LEAPING.noise_shape(problem.dynamics.noise_shape_for(tuple(states.shape[1:])))
+    shape = leaping.noise_shape(problem.dynamics.noise_shape_for(tuple(states.shape[1:])))
     key = noise.run_keys(0, range(len(points)), states.device)
     draws = noise.normal(key, index.int(), shape, states.dtype)
 
@@ -37,10 +34,10 @@ def suitable_steering(
         try:
             slope = noise_slope(lambda g: log_q(step(g)), draws[:, 0])[1]
         except RuntimeError:  # The step leaves torch, or has no derivative.
-            return None
+            return 0
         if 2 * slope.reshape(len(states), -1).any(1).sum() <= len(states):
-            return None
+            return 0
         ones = states.new_ones(len(states))
-        leaps = LEAPING.draw(step, log_q, lambda _: ones == 0, draws, ones).leap_share
+        leaps = leaping.draw(step, log_q, lambda _: ones == 0, draws, ones).leap_share
     assert leaps is not None
-    return LEAPING if leaps.nanmean() > _LEAP_SHARE else Steering()
+    return leaping.tries if leaps.nanmean() > policy.LEAP_SHARE else 1
