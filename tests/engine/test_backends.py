@@ -12,7 +12,6 @@ from torch.overrides import TorchFunctionMode
 import torchrare as tr
 from torchrare.engine import noise
 from torchrare.engine.backends import open_engine
-from torchrare.engine.population import Population
 from torchrare.engine.process import Process
 
 
@@ -209,9 +208,10 @@ def test_stored_maxima_do_not_grow_with_path_length(backend):
     )
     key = noise.run_keys(0, range(1), engine.device)
     replicas = engine.spawn_runs(torch.zeros(64, 1), key, range(1))
-    population = Population.of(replicas, engine.new_maxima(replicas), key, 64, 64)  # Kill all.
-    while not engine.evolve(population):
-        assert population.maxima.used < 64 * 5000 / 4
+    maxima, floor = engine.new_maxima(replicas), torch.full((1,), -torch.inf, dtype=torch.float64)
+    while not replicas.status.all():
+        engine.advance_recording(replicas, maxima, floor)
+        assert maxima.used < 64 * 5000 / 4
     assert replicas.clock.max() == 5000
 
 

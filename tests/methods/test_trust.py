@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -6,16 +7,20 @@ import torch
 from chains import brownian, position
 
 import torchrare as tr
+from torchrare.engine.backends import open_engine
+from torchrare.engine.process import Process
+from torchrare.methods.committors import has_validated_xi
 from torchrare.results.estimates import from_runs
 
 THREE_HOLE_P = 4.35799e-8
+THREE_HOLE_MODEL = Path(__file__).parents[2] / "models/three-hole.safetensors"
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_poor_xi_covers_the_truth_or_warns(seed):
     result = tr.ams(tr.systems.three_hole().problem, position, replicas=1000, runs=16, seed=seed)
     low, high = result.interval()
-    assert low <= THREE_HOLE_P <= high or any("not be trusted" in text for text in result.warnings)
+    assert low <= THREE_HOLE_P <= high or "missing-channel" in result.warning_codes
     assert result.diagnostics["lineage_loss"] > 2
 
 
@@ -61,3 +66,32 @@ def test_intervals_allow_for_skew_and_few_runs():
     # The correction is asymptotic: from 16 runs this skewed, it makes up half of the shortfall.
     assert 0.95 - covered / 2000 < (0.95 - student / 2000) / 2
     assert covered / 2000 < 0.95 + 4 * error
+
+
+@pytest.mark.parametrize("method", [tr.ams, tr.fixed_effort])
+def test_a_committor_gets_the_same_warnings_however_it_is_wrapped(method):
+    problem = tr.systems.three_hole(dt=0.05).problem  # Coarse steps overshoot the levels.
+    committor = tr.Committor.load(THREE_HOLE_MODEL)
+
+    def is_doubted(xi):
+        result = method(problem, xi, replicas=1000, runs=4)
+        assert 2.4 < result.diagnostics["lineage_loss"] < 8  # Where being validated decides.
+        return "missing-channel" in result.warning_codes
+
+    wrapped = [lambda x: committor(x), lambda x: 2 * committor.logit(x), committor.log_q]
+    assert committor.is_validated
+    assert not any(map(is_doubted, [committor, *wrapped]))
+    committor.steps = 0
+    assert all(map(is_doubted, [committor, *wrapped]))
+
+
+def test_a_function_that_only_holds_a_committor_is_not_vouched_for():
+    problem = tr.systems.three_hole().problem
+    committor = tr.Committor.load(THREE_HOLE_MODEL)
+    for xi, vouched in (
+        (lambda x: committor(x) + 1, True),
+        (lambda x: committor(x) + 50 * x[:, 1], False),
+        (position, False),
+    ):
+        engine = open_engine(Process(problem.dynamics, xi=xi), problem.start, backend="tensor")
+        assert has_validated_xi(engine, lambda runs: problem.start.expand(32, -1)) == vouched

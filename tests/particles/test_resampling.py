@@ -8,26 +8,34 @@ from walks import SCHEMES, WALK
 from torchrare.engine import noise
 from torchrare.engine.backends import open_engine
 from torchrare.engine.process import Process
-from torchrare.engine.swarm import Swarm
+from torchrare.methods.particles.generation import Generation
+from torchrare.methods.particles.native_selection import NativeSelection
+from torchrare.methods.particles.system import select
 
 EVERY_SCHEME = pytest.mark.parametrize("scheme", SCHEMES)
 
 
 def selected(logs, scheme, backend, threshold=math.inf):
-    """The swarm after one selection with the log weights `logs`, (runs, size)."""
+    """The generation after one selection with the log weights `logs`, (runs, size)."""
     (runs, size), cpu = logs.shape, torch.device("cpu")
     engine = open_engine(Process(WALK, tallies=1), torch.zeros(1), backend=backend)
     state = torch.arange(size).repeat(runs).float()[:, None]
     keys = noise.run_keys(0, range(runs), cpu), noise.run_keys(1, range(size), cpu)
-    swarm = Swarm.of(state, 1, range(runs), *keys, None)
-    swarm.replicas.tally[:, 0], swarm.step = logs.flatten(), 1
-    engine.select(swarm, scheme, threshold)
-    return swarm
+    generation = Generation.of(state, 1, range(runs), *keys, None)
+    generation.replicas.tally[:, 0], generation.step = logs.flatten(), 1
+    (NativeSelection(engine).select if backend == "fused" else select)(
+        generation, scheme, threshold
+    )
+    return generation
 
 
-def children(swarm):
-    rows = len(swarm.replicas)
-    return torch.bincount(swarm.replicas.origin, minlength=rows).view(-1, swarm.size).double()
+def children(generation):
+    rows = len(generation.replicas)
+    return (
+        torch.bincount(generation.replicas.origin, minlength=rows)
+        .view(-1, generation.size)
+        .double()
+    )
 
 
 @EVERY_SCHEME
@@ -36,11 +44,11 @@ def test_children_follow_the_weights_with_the_schemes_own_spread(scheme, backend
     weights = torch.tensor([0, 0.3, 2.6, 0, 1.45, 0.9, 2.75, 0], dtype=torch.float64)
     runs = 20_000
     # An offset at which the weights themselves would underflow.
-    swarm = selected(weights.log().expand(runs, -1) - 5000, scheme, backend)
-    counts = children(swarm)
+    generation = selected(weights.log().expand(runs, -1) - 5000, scheme, backend)
+    counts = children(generation)
     assert (counts[:, weights == 0] == 0).all()
     assert ((counts.mean(0) - weights).abs() <= 4 * counts.std(0) / math.sqrt(runs)).all()
-    assert torch.allclose(swarm.log_norm, torch.tensor(-5000.0).double(), rtol=0, atol=1e-9)
+    assert torch.allclose(generation.log_norm, torch.tensor(-5000.0).double(), rtol=0, atol=1e-9)
 
     rest, ends = weights.frac(), weights.cumsum(0)
     strata = torch.arange(8)[:, None]
@@ -73,7 +81,7 @@ def test_both_back_ends_choose_the_same_parents(scheme, size):
 def test_only_sound_runs_with_uneven_weights_select(backend):
     inf, nan = math.inf, math.nan
     logs = [[0, 0, 0, 0.1], [0, 0, 0, 5], [-inf] * 4, [0, nan, 0, 5], [0, inf, 0, 5]]
-    swarm = selected(torch.tensor(logs).double(), "systematic", backend, threshold=0.5)
-    assert swarm.selections.tolist() == [0, 1, 0, 0, 0]
-    assert swarm.fault.tolist() == [0, 0, 0, 1, 1]
-    assert (children(swarm)[[0, 2, 3, 4]] == 1).all()
+    generation = selected(torch.tensor(logs).double(), "systematic", backend, threshold=0.5)
+    assert generation.selections.tolist() == [0, 1, 0, 0, 0]
+    assert generation.fault.tolist() == [0, 0, 0, 1, 1]
+    assert (children(generation)[[0, 2, 3, 4]] == 1).all()

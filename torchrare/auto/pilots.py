@@ -16,8 +16,8 @@ from torchrare.engine.probe import PROBE_ROWS
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job
+from torchrare.methods.committors import logit_at
 from torchrare.methods.sampling.guided import guided, weights_are_sound
-from torchrare.methods.sampling.steering import logit_at
 from torchrare.methods.splitting.ams import ams
 from torchrare.problems import Transition
 from torchrare.results.caveats import Caveat

@@ -19,9 +19,9 @@ from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Checkpoint, open_job, resumable
+from torchrare.methods.committors import logit_at
 from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.sampling.monte_carlo import monte_carlo
-from torchrare.methods.sampling.steering import logit_at
 from torchrare.problems import Transition
 from torchrare.progress import Progress
 from torchrare.results.caveats import Caveat

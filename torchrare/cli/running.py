@@ -12,6 +12,7 @@ from torchrare.cli.terminal import Screen
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job, open_job
 from torchrare.jobs.releases import Finished
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
 _PILOT_ERROR = 0.25  # A noisier pilot says too little of the variance.
@@ -117,7 +118,10 @@ def _sample(job: Job, plan: Plan, screen: Screen) -> Estimate:
         cause = f"--{unit} capped its size" if final == most else "the pilot was too hopeful"
         result = with_warnings(
             result,
-            f"The relative error is above the {plan.rel_error:g} that was asked for, because "
-            f"{cause}. Run again with more than {final:,} {unit}.",
+            Caveat(
+                "precision-missed",
+                f"The relative error is above the {plan.rel_error:g} that was asked for, because "
+                f"{cause}. Run again with more than {final:,} {unit}.",
+            ),
         )
     return replace(result, steps=result.steps + spent)

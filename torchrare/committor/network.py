@@ -231,6 +231,11 @@ class Committor(nn.Module):
                 )
         return cls.from_stored(stored, features, network)
 
+    @property
+    def is_validated(self) -> bool:
+        """Whether it was learned on a problem, and passed the tests of learning."""
+        return bool(self.steps) and not self.warnings
+
     def to_stored(self) -> dict[str, Any]:
         """Plain values and tensors, from which `from_stored` makes a copy."""
         return {

@@ -19,8 +19,8 @@ from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job, open_job
+from torchrare.methods.committors import logit_at
 from torchrare.methods.reactive import transition_process
-from torchrare.methods.sampling.steering import logit_at
 from torchrare.problems import Transition
 from torchrare.progress import Progress
 from torchrare.results.estimates import from_hits

@@ -9,7 +9,8 @@ from torch.nn.functional import logsigmoid
 from torchrare import policy
 from torchrare.committor.points import Points
 from torchrare.engine import noise
-from torchrare.methods.sampling.steering import Steering, logit_at, noise_slope
+from torchrare.methods.committors import logit_at
+from torchrare.methods.sampling.steering import Steering, noise_slope
 from torchrare.problems import Transition
 
 

@@ -20,26 +20,26 @@ F32, F64 = ir.FloatType(), ir.DoubleType()
 _BYTES = {I8: 1, I32: 4, I64: 8, F32: 4, F64: 8}
 
 
-def _arithmetic(integer: str, real: str = "") -> Callable[["Value", Any], "Value"]:
-    def operator(self: "Value", other: Any) -> "Value":
+def _arithmetic(integer: str, real: str = "") -> Callable[["Register", Any], "Register"]:
+    def operator(self: "Register", other: Any) -> "Register":
         emit = getattr(self.routine.builder, real if self.type == F64 else integer)
-        return Value(self.routine, emit(self.read(), self.routine.operand(other, self.type)))
+        return Register(self.routine, emit(self.read(), self.routine.operand(other, self.type)))
 
     return operator
 
 
-def _comparison(symbol: str) -> Callable[["Value", Any], Any]:
-    def operator(self: "Value", other: Any) -> "Value":
+def _comparison(symbol: str) -> Callable[["Register", Any], Any]:
+    def operator(self: "Register", other: Any) -> "Register":
         builder = self.routine.builder
         emit = builder.fcmp_ordered if self.type == F64 else builder.icmp_signed
-        return Value(
+        return Register(
             self.routine, emit(symbol, self.read(), self.routine.operand(other, self.type))
         )
 
     return operator
 
 
-class Value:
+class Register:
     """A number that exists when the routine runs. `>>` is a logical shift."""
 
     def __init__(self, routine: "Routine", value: Any) -> None:
@@ -56,24 +56,24 @@ class Value:
     __lt__, __le__, __eq__ = _comparison("<"), _comparison("<="), _comparison("==")
     __gt__, __ge__, __ne__ = _comparison(">"), _comparison(">="), _comparison("!=")
 
-    def __invert__(self) -> "Value":
-        return Value(self.routine, self.routine.builder.not_(self.read()))
+    def __invert__(self) -> "Register":
+        return Register(self.routine, self.routine.builder.not_(self.read()))
 
     def __bool__(self) -> bool:
         raise TypeError("A native value is not known yet: use Routine.when.")
 
-    def integer(self) -> "Value":
+    def integer(self) -> "Register":
         """A truth value as 0 or 1, or a real rounded towards zero."""
         builder = self.routine.builder
         convert = builder.fptosi if self.type == F64 else builder.zext
-        return Value(self.routine, convert(self.read(), I64))
+        return Register(self.routine, convert(self.read(), I64))
 
-    def real(self) -> "Value":
-        return Value(self.routine, self.routine.builder.sitofp(self.read(), F64))
+    def real(self) -> "Register":
+        return Register(self.routine, self.routine.builder.sitofp(self.read(), F64))
 
 
-class Variable(Value):
-    """A `Value` that can change. It is read anew wherever it is used."""
+class Local(Register):
+    """A `Register` that can change. It is read anew wherever it is used."""
 
     def __init__(self, routine: "Routine", initial: Any) -> None:
         first = routine.operand(initial)
@@ -88,40 +88,42 @@ class Variable(Value):
     def set(self, value: Any) -> None:
         self.routine.builder.store(self.routine.operand(value, self.type), self._value)
 
-    def now(self) -> Value:
+    def now(self) -> Register:
         """The present value, which later changes leave alone."""
-        return Value(self.routine, self.read())
+        return Register(self.routine, self.read())
 
 
 class Array:
     """Elements of one type, `stride` bytes apart, from an address."""
 
-    def __init__(self, address: Value, element: Any, stride: int | None = None) -> None:
+    def __init__(self, address: Register, element: Any, stride: int | None = None) -> None:
         self.routine, self.address, self.element = address.routine, address, element
         self.stride = _BYTES[element] if stride is None else stride
 
     def pointer(self, index: Any, pointee: Any = None) -> Any:
         builder = self.routine.builder
-        offset = (Value(self.routine, self.routine.operand(index)) * self.stride).read()
+        offset = (Register(self.routine, self.routine.operand(index)) * self.stride).read()
         byte = builder.gep(builder.inttoptr(self.address.read(), I8.as_pointer()), [offset])
         return builder.bitcast(byte, (self.element if pointee is None else pointee).as_pointer())
 
-    def __getitem__(self, index: Any) -> Value:
+    def __getitem__(self, index: Any) -> Register:
         builder = self.routine.builder
         value = builder.load(self.pointer(index), align=1)
         real = self.element in (F32, F64)
-        return Value(self.routine, builder.fpext(value, F64) if real else builder.sext(value, I64))
+        return Register(
+            self.routine, builder.fpext(value, F64) if real else builder.sext(value, I64)
+        )
 
     def __setitem__(self, index: Any, value: Any) -> None:
         self.routine.builder.store(self._narrow(value), self.pointer(index), align=1)
 
-    def fetch_add(self, index: Any, amount: Any) -> Value:
+    def fetch_add(self, index: Any, amount: Any) -> Register:
         """Add to an i64 element atomically, and return what it was."""
         operand = self.routine.operand(amount)
         old = self.routine.builder.atomic_rmw("add", self.pointer(index), operand, "monotonic")
-        return Value(self.routine, old)
+        return Register(self.routine, old)
 
-    def mask(self, lanes: int, symbol: str, other: Any, first: Any = 0) -> Value:
+    def mask(self, lanes: int, symbol: str, other: Any, first: Any = 0) -> Register:
         """Compare `lanes` elements, from `first`, with a number or an array: a bit for each."""
         builder, vector = self.routine.builder, ir.VectorType(self.element, lanes)
         left = builder.load(self.pointer(first, vector), align=1)
@@ -131,14 +133,14 @@ class Array:
             right = self._splat(other, lanes)
         compare = builder.fcmp_ordered if self.element in (F32, F64) else builder.icmp_signed
         bits = builder.bitcast(compare(symbol, left, right), ir.IntType(lanes))
-        return Value(self.routine, builder.zext(bits, I64))
+        return Register(self.routine, builder.zext(bits, I64))
 
     def fill(self, first: Any, lanes: int, value: Any) -> None:
         """Set `lanes` elements, from `first`."""
         pointer = self.pointer(first, ir.VectorType(self.element, lanes))
         self.routine.builder.store(self._splat(value, lanes), pointer, align=1)
 
-    def copy_from(self, source: "Array", first: Any, count: Value) -> None:
+    def copy_from(self, source: "Array", first: Any, count: Register) -> None:
         """Begin with `count` elements of the contiguous `source`, from its `first`."""
         operands = [self.pointer(0, I8), source.pointer(first, I8), count * self.stride, I1(0)]
         self.routine.intrinsic("llvm.memcpy.p0.p0.i64", *operands, returns=ir.VoidType())
@@ -174,46 +176,46 @@ class Routine:
         body = function.append_basic_block()
         self.builder.branch(body)
         self.builder.position_at_end(body)
-        self._arguments: dict[str, Value] = {}
+        self._arguments: dict[str, Register] = {}
 
-    def argument(self, name: str) -> Value:
+    def argument(self, name: str) -> Register:
         """An integer, or the address of a tensor, that the caller passes as `name`."""
         if name not in self._arguments:
             builder = self.builder
             with builder.goto_entry_block():
                 slot = builder.gep(builder.function.args[0], [I64(len(self._arguments))])
-                self._arguments[name] = Value(self, builder.load(slot))
+                self._arguments[name] = Register(self, builder.load(slot))
         return self._arguments[name]
 
     def array(self, name: str, element: Any) -> Array:
         return Array(self.argument(name), element)
 
-    def variable(self, initial: Any) -> Variable:
-        return Variable(self, initial)
+    def variable(self, initial: Any) -> Local:
+        return Local(self, initial)
 
     def operand(self, value: Any, type_: Any = None) -> Any:
-        if isinstance(value, Value):
+        if isinstance(value, Register):
             return value.read()
         return ir.Constant(
             (F64 if isinstance(value, float) else I64) if type_ is None else type_, value
         )
 
-    def where(self, condition: Value, yes: Any, no: Any) -> Value:
-        return Value(
+    def where(self, condition: Register, yes: Any, no: Any) -> Register:
+        return Register(
             self, self.builder.select(condition.read(), self.operand(yes), self.operand(no))
         )
 
-    def minimum(self, a: Value, b: Any) -> Value:
+    def minimum(self, a: Register, b: Any) -> Register:
         return self.where(a < b, a, b)
 
-    def intrinsic(self, name: str, *operands: Any, returns: Any = None) -> Value:
+    def intrinsic(self, name: str, *operands: Any, returns: Any = None) -> Register:
         """Call an LLVM intrinsic, which by default returns the type of its first operand."""
-        values = [v.read() if isinstance(v, Value) else v for v in operands]
+        values = [v.read() if isinstance(v, Register) else v for v in operands]
         signature = ir.FunctionType(returns or values[0].type, [v.type for v in values])
         function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
-        return Value(self, self.builder.call(function, values))
+        return Register(self, self.builder.call(function, values))
 
-    def call(self, address: Value, *addresses: Value) -> None:
+    def call(self, address: Register, *addresses: Register) -> None:
         """Call the function `void (char *, ...)` at `address`."""
         byte = I8.as_pointer()
         signature = ir.FunctionType(ir.VoidType(), [byte] * len(addresses))
@@ -221,19 +223,19 @@ class Routine:
         self.builder.call(function, [self.builder.inttoptr(a.read(), byte) for a in addresses])
 
     @contextmanager
-    def when(self, condition: Value) -> Iterator[None]:
+    def when(self, condition: Register) -> Iterator[None]:
         with self.builder.if_then(condition.read()):
             yield
 
     @contextmanager
-    def loop(self) -> Iterator[Callable[[Value], None]]:
+    def loop(self) -> Iterator[Callable[[Register], None]]:
         """Repeat the block. It receives `leave_if(condition)`."""
         builder = self.builder
         top, after = builder.append_basic_block(), builder.append_basic_block()
         builder.branch(top)
         builder.position_at_end(top)
 
-        def leave_if(condition: Value) -> None:
+        def leave_if(condition: Register) -> None:
             onward = builder.append_basic_block()
             builder.cbranch(condition.read(), after, onward)
             builder.position_at_end(onward)
@@ -250,8 +252,8 @@ class Routine:
         identity.operands = (identity, rolled, single)
         return identity
 
-    def range(self, stop: Any, start: Any = 0) -> Iterator[Value]:
-        index, end = self.variable(start), Value(self, self.operand(stop))
+    def range(self, stop: Any, start: Any = 0) -> Iterator[Register]:
+        index, end = self.variable(start), Register(self, self.operand(stop))
         with self.loop() as leave_if:
             leave_if(index >= end)
             yield index.now()
@@ -261,13 +263,13 @@ class Routine:
         """`range` for a known count: a short loop is written out."""
         return iter(range(count)) if count <= 8 else self.range(count)
 
-    def count_bits(self, mask: Value) -> Value:
+    def count_bits(self, mask: Register) -> Register:
         return self.intrinsic("llvm.ctpop.i64", mask)
 
-    def lowest_bit(self, mask: Value) -> Value:
+    def lowest_bit(self, mask: Register) -> Register:
         return self.intrinsic("llvm.cttz.i64", mask, I1(1))
 
-    def bits(self, mask: Value) -> Iterator[Value]:
+    def bits(self, mask: Register) -> Iterator[Register]:
         """Loop over the positions of the bits that are set."""
         left = self.variable(mask)
         with self.loop() as leave_if:

@@ -10,7 +10,7 @@ from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe
 from torchrare.engine.process import Process
 from torchrare.engine.starts import draw_starts
 from torchrare.engine.tensor import TensorEngine
-from torchrare.errors import TorchrareError
+from torchrare.errors import Caveat, TorchrareError
 
 BACKENDS = ("auto", "fused", "tensor")
 
@@ -64,7 +64,10 @@ def _fused(process: Process, starts: torch.Tensor, backend: str, notes: list[str
                 "part, or use backend='tensor'."
             ) from cause
         notes.append(
-            f"The slower tensor back end was used because of {cause}. The result is as valid; "
-            "pass backend='tensor' to silence this."
+            Caveat(
+                "tensor-fallback",
+                f"The slower tensor back end was used because of {cause}. The result is as valid; "
+                "pass backend='tensor' to silence this.",
+            )
         )
         return None

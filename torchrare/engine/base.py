@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torchrare.engine import memory, noise
 from torchrare.engine.frames import Frames
-from torchrare.engine.population import Population
 from torchrare.engine.process import NEVER, Process
 from torchrare.engine.replicas import Replicas
-from torchrare.engine.swarm import Swarm
 
 
 class Engine(ABC):
@@ -104,31 +102,13 @@ class Engine(ABC):
         """
 
     @abstractmethod
-    def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
-        """Resample each run whose effective sample size is below `threshold` times its size.
-
-        A particle's log weight is what its first tally has gained since the last selection. A
-        run is left alone if its weights are all zero, or if one is NaN or infinite.
-        """
-
-    def cycle(self, swarm: Swarm, cycles: int, steps: int, scheme: str, threshold: float) -> None:
-        """`march` and then `select`, `cycles` times over."""
-        for _ in range(cycles):
-            self.march(swarm.replicas, steps)
-            swarm.step += steps
-            self.select(swarm, scheme, threshold)
-
-    @abstractmethod
     def new_maxima(self, replicas: Replicas) -> Any:
-        """An empty store of maxima for a `Population` of replicas that have not moved yet."""
+        """An empty store for the states at which these replicas, yet to move, set a new level."""
 
     @abstractmethod
-    def evolve(self, population: Population) -> bool:
-        """Advance for a moment, then make the AMS iterations that are decided. True when all end.
+    def advance_recording(self, replicas: Replicas, maxima: Any, floor: Tensor) -> None:
+        """`advance` with no limits, and add each new maximum of a path to `maxima`.
 
-        An iteration is decided once the `kill` lowest maxima, and their ties, belong to stopped
-        paths. With Z the highest of them, it kills every replica at or below Z, multiplies the
-        weight by the share that survives, and fills each freed row, in order, with a clone of a
-        uniformly drawn survivor at its first state strictly above Z. A run ends when Z is
-        infinite or nobody survives.
+        Args:
+            floor: float64, for each of the equal runs. Maxima at or below it may be forgotten.
         """

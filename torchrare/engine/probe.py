@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrare.engine import noise
 from torchrare.engine.process import Process
-from torchrare.errors import TorchrareError
+from torchrare.errors import Caveat, TorchrareError
 
 PROBE_ROWS = 13  # Unlikely to equal a dimension, which would hide a wrong axis.
 
@@ -83,8 +83,12 @@ def _rounding_warnings(process: Process, states: Tensor, clock: Tensor) -> list[
     if given.dtype != torch.float64 or 2 * len(given.float().unique()) > len(given.unique()):
         return []
     return [
-        "xi is float64, but levels are float32 like the states, and rounding makes its values "
-        "near the start equal. Use its logarithm, remove its offset, or give a float64 start."
+        Caveat(
+            "rounded-levels",
+            "xi is float64, but levels are float32 like the states, and rounding makes its "
+            "values near the start equal. Use its logarithm, remove its offset, or give a "
+            "float64 start.",
+        )
     ]
 
 
@@ -98,8 +102,11 @@ def check_independence(
         raise TorchrareError(f"{name} changed its input in place. Work on a copy.")
     if not torch.allclose(whole, function(given).double(), rtol=1e-4, atol=1e-7, equal_nan=True):
         return [
-            f"{name} draws random numbers of its own, so the seed does not fix the result. "
-            "Use the noise argument of the step, and put networks in eval() mode."
+            Caveat(
+                "own-randomness",
+                f"{name} draws random numbers of its own, so the seed does not fix the result. "
+                "Use the noise argument of the step, and put networks in eval() mode.",
+            )
         ]
     part = function(given[:3]).double()
     tolerance = 1e-4 * float(whole.nan_to_num(0, 0, 0).abs().max()) + 1e-5

@@ -60,8 +60,8 @@ class InterpolatedMesh:
 
     def step(self, points: Array) -> Step:
         parts = [self._step(points[first : first + 1024]) for first in range(0, len(points), 1024)]
-        kernels, *exits = zip(*parts, strict=True)
-        return Step(sparse.vstack(kernels, "csr"), *(np.concatenate(each) for each in exits))
+        matrices, *exits = zip(*parts, strict=True)
+        return Step(sparse.vstack(matrices, "csr"), *(np.concatenate(each) for each in exits))
 
     def _step(self, points: Array) -> Step:
         ends = self._ends(points, _NOISES)

@@ -28,12 +28,12 @@ class _Front:
 class Elimination:
     """(I - K)^-1, given K, the probability `leak` of stopping in each row, and the positions."""
 
-    def __init__(self, kernel: sparse.csr_array, leak: Array, positions: Array) -> None:
-        self._kernel, self._transpose = kernel, kernel.T.tocsr()
+    def __init__(self, transitions: sparse.csr_array, leak: Array, positions: Array) -> None:
+        self._transitions, self._transpose = transitions, transitions.T.tocsr()
         self._leak = np.maximum(leak, 1e-300)  # A state with no way out must not divide by zero.
         self._positions = positions
         self._farthest = np.maximum(
-            _farthest(kernel, positions), _farthest(self._transpose, positions)
+            _farthest(transitions, positions), _farthest(self._transpose, positions)
         )
         self._remaining = np.ones(len(leak), bool)
         self._slot = np.zeros(len(leak), np.intp)
@@ -64,7 +64,7 @@ class Elimination:
         """Remove `states`. Return their border, and the transitions that this adds within it."""
         own, halves = self._dissect(states)
         updates = [self._remove(half) for half in halves if len(half)]
-        outgoing, incoming = self._kernel[own].tocoo(), self._transpose[own].tocoo()
+        outgoing, incoming = self._transitions[own].tocoo(), self._transpose[own].tocoo()
         touched = np.zeros_like(self._remaining)
         for neighbours in (outgoing.col, incoming.col, *(border for border, _ in updates)):
             touched[neighbours] = True
@@ -102,12 +102,12 @@ class Elimination:
         return low[linked], [low[~linked], high]
 
 
-def _farthest(kernel: sparse.csr_array, positions: Array) -> Array:
+def _farthest(transitions: sparse.csr_array, positions: Array) -> Array:
     """Along each axis, the highest position that each row leads to."""
-    farthest, rows = positions.copy(), np.flatnonzero(np.diff(kernel.indptr))
+    farthest, rows = positions.copy(), np.flatnonzero(np.diff(transitions.indptr))
     for axis in range(positions.shape[1]):
-        reached = positions[:, axis][kernel.indices]
-        farthest[rows, axis] = np.maximum.reduceat(reached, kernel.indptr[rows])
+        reached = positions[:, axis][transitions.indices]
+        farthest[rows, axis] = np.maximum.reduceat(reached, transitions.indptr[rows])
     return farthest
 
 

@@ -10,7 +10,7 @@ from scipy import sparse, spatial
 from torchrare.exact.chain import Array, Chain
 from torchrare.exact.elimination import Elimination
 from torchrare.exact.meshes import Mesh, Step
-from torchrare.results.caveats import warn
+from torchrare.results.caveats import Caveat, warn
 
 _STRANDED = 1e-3  # A point with a smaller chance of staying on the mesh is off it.
 
@@ -26,13 +26,13 @@ class FiniteChain:
     @cached_property
     def outcomes(self) -> Array:
         """The chances of a hit and of a miss, (nodes, 2), for a path that has taken one step."""
-        kernel, to_a, to_b, lost = self.step
+        transitions, to_a, to_b, lost = self.step
         stops = np.stack([to_b, to_a + lost], 1)
         if self.chain.horizon is None:
             return self.elimination.backward(stops)
         values = np.tile([0.0, 1.0], (len(stops), 1))
         for _ in range(self.chain.horizon - 1):
-            values = stops + kernel @ values
+            values = stops + transitions @ values
         return values
 
     @cached_property
@@ -63,8 +63,8 @@ class FiniteChain:
 
     @cached_property
     def elimination(self) -> Elimination:
-        kernel, to_a, to_b, lost = self.step
-        return Elimination(kernel, to_a + to_b + lost, self.mesh.nodes)
+        transitions, to_a, to_b, lost = self.step
+        return Elimination(transitions, to_a + to_b + lost, self.mesh.nodes)
 
     def hits(self) -> Iterator[float]:
         """The chance of a hit at the first step, at the second, and so on."""
@@ -82,15 +82,19 @@ class FiniteChain:
         order = np.argsort(points[:, 0])  # Batches of neighbours share their targets.
         for first in range(0, len(points), 1 << 14):
             batch = order[first : first + (1 << 14)]
-            kernel, to_a, to_b, lost = self._normalised(points[batch])
-            means[batch] = kernel @ values + np.outer(to_a, on_a) + np.outer(to_b, on_b)
+            transitions, to_a, to_b, lost = self._normalised(points[batch])
+            means[batch] = transitions @ values + np.outer(to_a, on_a) + np.outer(to_b, on_b)
             if len(off := batch[lost > 0]):
                 means[off] = values[self._tree.query(points[off] / self.mesh.spacing)[1]]
                 outside += len(off)
         if outside:
             warn(
-                f"{outside} of the states lie beyond the region that was solved, and were given "
-                "the value at its edge. To cover them, solve with box=[(low, high), ...]."
+                Caveat(
+                    "outside-solved-region",
+                    f"{outside} of the states lie beyond the region that was solved, and were "
+                    "given the value at its edge. To cover them, solve with box=[(low, high), "
+                    "...].",
+                )
             )
         return means
 
@@ -100,27 +104,27 @@ class FiniteChain:
 
     @cached_property
     def _entry(self) -> Array:
-        return self.first.kernel.toarray()[0]
+        return self.first.transitions.toarray()[0]
 
     def _laws(self) -> Iterator[Array]:
         """The law of the running paths after one step, after two, and so on."""
-        law, transpose = self._entry, self.step.kernel.T.tocsr()
+        law, transpose = self._entry, self.step.transitions.T.tocsr()
         while True:
             yield law
             law = transpose @ law
 
     def _normalised(self, points: Array) -> Step:
-        kernel, to_a, to_b, lost = self.mesh.step(points)
-        kept = kernel.sum(1) + to_a + to_b
+        transitions, to_a, to_b, lost = self.mesh.step(points)
+        kept = transitions.sum(1) + to_a + to_b
         if self._reflect:
             lost = (kept < _STRANDED).astype(float)
         factor = 1 / (kept + lost)
-        kernel = sparse.csr_array(
+        transitions = sparse.csr_array(
             (
-                kernel.data * np.repeat(factor, np.diff(kernel.indptr)),
-                kernel.indices,
-                kernel.indptr,
+                transitions.data * np.repeat(factor, np.diff(transitions.indptr)),
+                transitions.indices,
+                transitions.indptr,
             ),
-            kernel.shape,
+            transitions.shape,
         )
-        return Step(kernel, factor * to_a, factor * to_b, factor * lost)
+        return Step(transitions, factor * to_a, factor * to_b, factor * lost)

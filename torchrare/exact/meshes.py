@@ -21,7 +21,7 @@ _MAX_DRIFT = 4.0  # In standard deviations: a faster drift is not reversed by an
 class Step(NamedTuple):
     """Where one step from each of n points goes."""
 
-    kernel: sparse.csr_array  # To each node, (n, nodes).
+    transitions: sparse.csr_array  # To each node, (n, nodes).
     to_a: Array
     to_b: Array
     lost: Array  # Out of the mesh.
@@ -111,12 +111,12 @@ class GaussianMesh:
             values.append(density[nonzero])
             entries += len(values[-1])
             check_size(entries, MAX_ENTRIES)
-        kernel = sparse.csr_array(
+        transitions = sparse.csr_array(
             (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
             (len(points), len(self.nodes)),
         )
-        missing = 1 - kernel.sum(1) - exits.sum(1)  # Large only if a step leaves the lattice.
-        return Step(kernel, exits[:, 0], exits[:, 1], exits[:, 2] + missing * (missing > 0.1))
+        missing = 1 - transitions.sum(1) - exits.sum(1)  # Large only if a step leaves the lattice.
+        return Step(transitions, exits[:, 0], exits[:, 1], exits[:, 2] + missing * (missing > 0.1))
 
     def _densities(self, points: Array) -> Iterator[tuple[Array, Array, Array]]:
         """For groups of nearby points: their indices, the targets in reach, and the densities."""

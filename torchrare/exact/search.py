@@ -134,8 +134,8 @@ def _reactive_pace(rough: FiniteChain, deviation: Array) -> float:
     if rough.chain.horizon is not None:
         return 0.0
     nodes, hits = rough.mesh.nodes / deviation, rough.outcomes[:, 0]
-    onward = rough.step.kernel @ hits
-    moves = rough.step.kernel @ (hits[:, None] * nodes) - onward[:, None] * nodes
+    onward = rough.step.transitions @ hits
+    moves = rough.step.transitions @ (hits[:, None] * nodes) - onward[:, None] * nodes
     paces = np.linalg.norm(moves, axis=1) / np.maximum(onward, 1e-300)
     order = np.argsort(-paces)
     often = np.cumsum((rough.visits * onward)[order]) >= 0.05 * rough.probability

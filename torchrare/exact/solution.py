@@ -115,7 +115,7 @@ class Solution:
         check.function("section", section)
         check.function("channel", channel)
         finite = self._stationary("channel_share")
-        nodes, moves = finite.mesh.nodes, finite.step.kernel.tocoo()
+        nodes, moves = finite.mesh.nodes, finite.step.transitions.tocoo()
         states = self._chain.states(nodes)
         height = check.per_state("section", section(states), states).detach().numpy()
         crossing = (height[moves.row] > 0) != (height[moves.col] > 0)

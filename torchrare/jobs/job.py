@@ -26,7 +26,7 @@ from torchrare.results.estimates import Estimate, announce, with_time_unit, with
 from torchrare.storage.codec import pack
 
 Checkpoint = str | os.PathLike[str] | None
-Value = TypeVar("Value")
+Outcome = TypeVar("Outcome")
 
 _current: ContextVar["Job | None"] = ContextVar("job", default=None)
 
@@ -88,11 +88,11 @@ class Job:
         with _inside(None), single_rank():
             return waves.complete(lambda fraction: self.report(label, fraction))
 
-    def map(self, runs: int, function: Callable[[int], Value]) -> list[Value]:
+    def map(self, runs: int, function: Callable[[int], Outcome]) -> list[Outcome]:
         """`function(i)` for each run, shared among the ranks. Values are as for `remember`."""
         return Calls.values(self.run(Calls(function), runs)) if runs else []
 
-    def remember(self, name: str, function: Callable[[], Value]) -> Value:
+    def remember(self, name: str, function: Callable[[], Outcome]) -> Outcome:
         """Call `function` once, on every rank, and return a copy of rank 0's value on the CPU.
 
         It may take steps of its own. A resumed job skips it, so all that it achieves must be in
@@ -117,15 +117,15 @@ class Job:
         return value
 
     def remember_network(
-        self, problem: Transition, train: Callable[[], Value], fits: Callable[[Value], bool]
-    ) -> Value:
+        self, problem: Transition, train: Callable[[], Outcome], fits: Callable[[Outcome], bool]
+    ) -> Outcome:
         """`remember` a committor of `problem`. That of another release serves, if it `fits`."""
         checkpointer = self._checkpointer
         if checkpointer.folder is None:
             return self.remember("committor", train)
         sets = sets_of(problem)
 
-        def inherit_or_train() -> Value:
+        def inherit_or_train() -> Outcome:
             checkpointer.mark_network(self._scope.prefix, sets)
             inherited = (step.unpack()[0] for step in checkpointer.inherited_networks(sets))
             return next(filter(fits, inherited), None) or train()

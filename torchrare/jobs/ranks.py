@@ -19,7 +19,7 @@ from torchrare.launch import is_alone, is_launched
 
 _LONGEST_SILENCE = timedelta(hours=1)  # A rank that dies is noticed at once.
 
-Rows = list[list[float]]  # One for each rank.
+ByRank = list[list[float]]  # One for each rank.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Ranks:
     local_size: int = 1
     group: Any = None
 
-    def exchange(self, row: Sequence[float]) -> Rows:
+    def exchange(self, row: Sequence[float]) -> ByRank:
         """Every rank's `row`."""
         return [list(row)] if self.size == 1 else Exchange(self, row).wait()
 
@@ -85,7 +85,7 @@ class Exchange:
     def ready(self) -> bool:
         return self._work.is_completed()
 
-    def wait(self) -> Rows:
+    def wait(self) -> ByRank:
         with _talking():
             self._work.wait()
         return self._rows.tolist()

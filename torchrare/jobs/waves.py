@@ -11,7 +11,7 @@ import torch
 from torchrare.engine import memory
 from torchrare.errors import TorchrareError
 from torchrare.jobs.checkpointer import Checkpointer
-from torchrare.jobs.ranks import Exchange, Rows
+from torchrare.jobs.ranks import ByRank, Exchange
 from torchrare.jobs.shares import Share, deal, in_order, level_out, next_wave
 from torchrare.jobs.simulation import Simulation, Table
 from torchrare.storage import container
@@ -114,7 +114,7 @@ class Waves:
             self._ended_runs += len(self._wave)
             self._wave, self._state = range(0), None
 
-    def _news(self) -> Rows | None:
+    def _news(self) -> ByRank | None:
         """How every rank stands, which all hear alike; or None while that is on its way."""
         checkpointer, busy = self._checkpointer, self._is_busy()
         done = self._ended_runs + self._fraction * len(self._wave)

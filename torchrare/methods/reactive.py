@@ -15,6 +15,7 @@ from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Table
 from torchrare.problems import Transition
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, conditional_mean, from_log_runs
 from torchrare.results.paths import Paths
 
@@ -173,8 +174,11 @@ def summarise(table: Table, method: str, backend: str, dt: float) -> Estimate:
         "durations": table["sample/duration"],
         "duration_weights": torch.softmax(table["sample/log_weight"], 0),
     }
-    notes = [
-        f"The observable {name!r} is NaN or infinite on some paths, so it has no mean."
+    notes: list[str] = [
+        Caveat(
+            "undefined-observable",
+            f"The observable {name!r} is NaN or infinite on some paths, so it has no mean.",
+        )
         for name, observable in observables.items()
         if not math.isfinite(observable.value)
     ]
@@ -186,6 +190,9 @@ def start_warnings(table: Table) -> list[str]:
     if table["steps"].any():
         return []
     return [
-        "Every start lies in A or in B, so no step was taken: a start in A is a miss, and a "
-        "start in B is a hit. Start just outside A to estimate a transition."
+        Caveat(
+            "no-step-taken",
+            "Every start lies in A or in B, so no step was taken: a start in A is a miss, and a "
+            "start in B is a hit. Start just outside A to estimate a transition.",
+        )
     ]

@@ -13,7 +13,6 @@ from torchrare import policy
 from torchrare.committor.learning.learn import learn_committor
 from torchrare.committor.learning.scales import run_options
 from torchrare.engine.backends import open_engine
-from torchrare.engine.population import Population
 from torchrare.engine.probe import PROBE_ROWS, blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
 from torchrare.engine.starts import draw_starts
@@ -21,6 +20,7 @@ from torchrare.errors import TorchrareError
 from torchrare.jobs import Checkpoint, Job, Table, open_job, resumable
 from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.splitting.ams import AdaptiveSplitting, check_sizes
+from torchrare.methods.splitting.population import Population
 from torchrare.problems import StateFunction, Transition
 from torchrare.progress import Progress
 from torchrare.rates.core import Core, find_core

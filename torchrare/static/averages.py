@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.static.context import Context
 from torchrare.static.designs import DESIGNS, REPLICATED, normal_chunks
@@ -229,13 +230,19 @@ def tail_doubts(extremes: Extremes, samples: int, terms: str, remedy: str) -> li
     """Warnings for an average that rests on its few largest terms."""
     if extremes.heavy:
         return [
-            f"The {terms} suggest an infinite variance (tail index {extremes.tail_index:.2f}, "
-            f"above 0.5), so the error bar is unreliable. {remedy}"
+            Caveat(
+                "heavy-tails",
+                f"The {terms} suggest an infinite variance (tail index {extremes.tail_index:.2f}, "
+                f"above 0.5), so the error bar is unreliable. {remedy}",
+            )
         ]
     if 0 < extremes.effective_size < min(20, samples / 10):
         return [
-            f"The {terms} have an effective sample size of {extremes.effective_size:.1f} in "
-            f"{samples:,}, so the error bar is unreliable. {remedy}"
+            Caveat(
+                "few-effective-samples",
+                f"The {terms} have an effective sample size of {extremes.effective_size:.1f} in "
+                f"{samples:,}, so the error bar is unreliable. {remedy}",
+            )
         ]
     return []
 
@@ -245,6 +252,9 @@ def missed_target(result: Estimate, rel_error: float | None, size: str) -> list[
     if rel_error is None or not result.value or not result.rel_error > 1.25 * rel_error:
         return []
     return [
-        f"The relative error is {result.rel_error:.2g}, above the {rel_error:.2g} asked for: the "
-        f"pilot was too hopeful, or the limit on {size} was reached. Set {size} yourself."
+        Caveat(
+            "precision-missed",
+            f"The relative error is {result.rel_error:.2g}, above the {rel_error:.2g} asked for: "
+            f"the pilot was too hopeful, or the limit on {size} was reached. Set {size} yourself.",
+        )
     ]

@@ -9,6 +9,7 @@ from scipy import special
 
 from torchrare import checks as check
 from torchrare.progress import Progress, reporting
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.static.averages import Budget, Controls, Report
 from torchrare.static.context import Context, Limit, normals
@@ -126,8 +127,12 @@ class _Fitter:
         if not arrivals and not (score >= limit.target).any():
             where = f" beyond f = {limit.sign * level:.6g}" if limit.simple else ""
             self.context.warnings.append(
-                f"The proposal did not reach the event: its levels did not get{where or ' there'}. "
-                "The event may be impossible, or f flat. Try subset, or raise max_levels."
+                Caveat(
+                    "event-not-reached",
+                    "The proposal did not reach the event: its levels did not "
+                    f"get{where or ' there'}. The event may be impossible, or f flat. Try subset, "
+                    "or raise max_levels.",
+                )
             )
         return components, log_mass
 

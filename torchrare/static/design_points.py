@@ -9,6 +9,7 @@ from scipy import optimize, special
 from torch import Tensor
 
 from torchrare.errors import TorchrareError
+from torchrare.results.caveats import Caveat
 from torchrare.static.context import Context
 from torchrare.static.functions import differences, undefined
 from torchrare.static.marginals import Z_LIMIT, to_device, to_host
@@ -119,8 +120,11 @@ def find_design_points(
         found = _search(surface, starts, context.rng("search", number))
         if not found and len(surfaces) > 1:
             context.warnings.append(
-                f"The search found no design point for member {number + 1} of the union, which "
-                "may be impossible, and is left out. Check it with subset."
+                Caveat(
+                    "member-left-out",
+                    f"The search found no design point for member {number + 1} of the union, "
+                    "which may be impossible, and is left out. Check it with subset.",
+                )
             )
         points += found
     if not points:

@@ -10,6 +10,7 @@ import torch
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
 from torchrare.progress import Progress, reporting
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.results.uncertainty import ErrorLaw
 from torchrare.static.averages import missed_target
@@ -104,12 +105,20 @@ def multilevel(
         )
     else:
         std_error = math.nan
-        context.warnings.append("No level's term varied in the sample, so there is no error bar.")
+        context.warnings.append(
+            Caveat(
+                "no-error-bar", "No level's term varied in the sample, so there is no error bar."
+            )
+        )
     variances, cost = errors**2 * sizes, float((sizes + pilot_sizes) @ term_prices)
     if len(levels) > 1 and variances[-1] > variances[0] > 0:
         context.warnings.append(
-            "The last difference varies more than the coarsest model itself, so the levels are not "
-            "coupled and nothing is gained. Check coarsen, and the order of the levels."
+            Caveat(
+                "uncoupled-levels",
+                "The last difference varies more than the coarsest model itself, so the levels "
+                "are not coupled and nothing is gained. Check coarsen, and the order of the "
+                "levels.",
+            )
         )
     table = {"sizes": sizes, "means": means, "variances": variances}
     result = Estimate(

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
 from torchrare.progress import Progress, reporting
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, _confidence, from_hits
 from torchrare.results.uncertainty import ErrorLaw
 from torchrare.static.averages import (
@@ -89,8 +90,11 @@ def monte_carlo(
             result = replace(result, std_error=math.nan)
         what = "fell in the event" if isinstance(problem, Event) else "gave f a value other than 0"
         context.warnings.append(
-            f"None of {size:,} samples {what}: its probability is 0, or below about "
-            f"{3 / size:.1g}. Use subset or cross_entropy."
+            Caveat(
+                "no-hits",
+                f"None of {size:,} samples {what}: its probability is 0, or below about "
+                f"{3 / size:.1g}. Use subset or cross_entropy.",
+            )
         )
     context.warnings += missed_target(result, budget.rel_error, "samples")
     given = None if controls.given is None else controls.given.tolist()

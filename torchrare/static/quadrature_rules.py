@@ -13,6 +13,7 @@ from scipy import linalg, special
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
 from torchrare.progress import Progress, reporting
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.static.context import Context
 from torchrare.static.functions import chunk_rows
@@ -72,8 +73,11 @@ def quadrature(
             report("quadrature", done / points(order))
     if isinstance(problem, Event) or (inputs.correlation is not None and any(inputs._discrete)):
         context.warnings.append(
-            "Quadrature needs a smooth integrand, but an event, or a correlated discrete input, "
-            "makes it jump: the value may be far off. Use a sampling method."
+            Caveat(
+                "rough-integrand",
+                "Quadrature needs a smooth integrand, but an event, or a correlated discrete "
+                "input, makes it jump: the value may be far off. Use a sampling method.",
+            )
         )
     result = Estimate(method="", value=value, std_error=math.nan)
     return context.finish(result, order=order, sparse=sparse)

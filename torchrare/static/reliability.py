@@ -10,6 +10,7 @@ from scipy.stats import qmc
 
 from torchrare import checks as check
 from torchrare.progress import Progress, reporting
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.static.context import Context, normals
 from torchrare.static.design_points import STARTS, DesignPoints, Point, find_design_points
@@ -140,8 +141,12 @@ def _log_breitung(context: Context, beta: float, curvatures: np.ndarray) -> floa
     factors = 1 + beta * curvatures
     if (factors < 0.1).any():
         context.warnings.append(
-            f"The surface bends around the origin (1 + βκ = {factors.min():.2g}), where Breitung's "
-            "formula fails, so that curvature is left out. Use cross_entropy or subset."
+            Caveat(
+                "curvature-left-out",
+                f"The surface bends around the origin (1 + βκ = {factors.min():.2g}), where "
+                "Breitung's formula fails, so that curvature is left out. Use cross_entropy or "
+                "subset.",
+            )
         )
     return -float(np.log(factors[factors >= 0.1]).sum()) / 2
 
@@ -161,9 +166,12 @@ def _spot_check(
     if abs(excess) < math.log(3):
         return []
     return [
-        f"A check on {_CHECKS} points suggests that the approximation is over 3 times too "
-        f"{'small' if excess > 0 else 'large'}: the event does not have its shape. Use "
-        "cross_entropy or subset."
+        Caveat(
+            "approximation-fails-check",
+            f"A check on {_CHECKS} points suggests that the approximation is over 3 times too "
+            f"{'small' if excess > 0 else 'large'}: the event does not have its shape. Use "
+            "cross_entropy or subset.",
+        )
     ]
 
 
@@ -172,25 +180,43 @@ def _doubts(context: Context, found: DesignPoints) -> list[str]:
     texts = []
     if found.origin_inside:
         texts.append(
-            "The origin (every input at its median) is inside the event, so β is negative and the "
-            "approximation is of the safe set. In many dimensions it can be far off."
+            Caveat(
+                "origin-in-event",
+                "The origin (every input at its median) is inside the event, so β is negative "
+                "and the approximation is of the safe set. In many dimensions it can be far off.",
+            )
         )
     if len(points) > 1:
         texts.append(
-            f"There are {len(points)} design points, and the value allows for them all. The "
-            f"half-space at the nearest holds {special.ndtr(-points[0].beta):.3g}, and others may "
-            "remain unfound."
+            Caveat(
+                "several-design-points",
+                f"There are {len(points)} design points, and the value allows for them all. The "
+                f"half-space at the nearest holds {special.ndtr(-points[0].beta):.3g}, and others "
+                "may remain unfound.",
+            )
         )
     if not all(point.converged for point in points):
         texts.append(
-            "The design-point search did not converge: it reached the threshold, but no smooth "
-            "point whose normal passes through the origin. f may have a kink or noise there."
+            Caveat(
+                "search-not-converged",
+                "The design-point search did not converge: it reached the threshold, but no "
+                "smooth point whose normal passes through the origin. f may have a kink or noise "
+                "there.",
+            )
         )
     if any(len(point.active) > 1 for point in points):
-        texts.append("A design point is a corner of an intersection, which FORM overestimates.")
+        texts.append(
+            Caveat(
+                "corner-design-point",
+                "A design point is a corner of an intersection, which FORM overestimates.",
+            )
+        )
     if any(context.inputs._discrete):
         texts.append(
-            "Discrete inputs were interpolated between their values for the search, so the "
-            "approximation is rough."
+            Caveat(
+                "discrete-inputs",
+                "Discrete inputs were interpolated between their values for the search, so the "
+                "approximation is rough.",
+            )
         )
-    return [f"{text} {remedy}" for text in texts]
+    return [Caveat(text.code, f"{text} {remedy}") for text in texts]

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
 from torchrare.progress import Progress, reporting
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.results.uncertainty import ErrorLaw
 from torchrare.static.averages import SAMPLES, Report, tail_doubts
@@ -99,8 +100,11 @@ def stratified(
     else:
         std_error = math.nan
         context.warnings.append(
-            "f took one value within each stratum, so there is no error bar. If it can take "
-            "others, they are too rare for this many samples: use cross_entropy or subset."
+            Caveat(
+                "no-error-bar",
+                "f took one value within each stratum, so there is no error bar. If it can take "
+                "others, they are too rare for this many samples: use cross_entropy or subset.",
+            )
         )
     remedy = "Cut finer where f is large, or use cross_entropy."
     context.warnings += tail_doubts(extremes, samples, "weighted values of f", remedy)

@@ -14,12 +14,13 @@ from torchrare import checks as check
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Checkpoint, Job, open_job, resumable
 from torchrare.progress import Progress
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, from_hits, from_log_runs
 from torchrare.static.averages import missed_target
 from torchrare.static.context import Context, Limit
 from torchrare.static.marginals import to_device
-from torchrare.static.particles import Run, Sizes, explore
 from torchrare.static.problems import Cuts, Event, cuts_of
+from torchrare.static.subset_runs import Run, Sizes, explore
 
 _BATCH_NUMBERS = 2**21
 _KEPT_SAMPLES = 10_000
@@ -236,38 +237,61 @@ def _failures(runs: list[Run], limit: Limit, sizes: Sizes) -> list[str]:
         cause = "The levels converge to a bound of f short of the threshold. Check the threshold"
     if len(failed) == len(runs):
         subject = "the event" if limit.simple else "one member of the event"
-        return [f"No run reached {subject}, which may be impossible: {stop}. {cause}."]
-    return [f"{len(failed)} of {len(runs)} runs missed the event and count as 0: {stop}. {cause}."]
+        return [
+            Caveat(
+                "event-not-reached",
+                f"No run reached {subject}, which may be impossible: {stop}. {cause}.",
+            )
+        ]
+    return [
+        Caveat(
+            "some-runs-failed",
+            f"{len(failed)} of {len(runs)} runs missed the event and count as 0: {stop}. {cause}.",
+        )
+    ]
 
 
 def _doubts(
     result: Estimate, diagnostics: dict[str, float], sizes: Sizes, unbiased: bool
 ) -> list[str]:
-    runs, texts = len(result.per_run), []
+    runs = len(result.per_run)
+    texts: list[str] = []
     if runs == 1 and math.isnan(result.std_error):
-        texts.append("One run gives no error bar. Use runs=16 or more.")
+        texts.append(Caveat("no-error-bar", "One run gives no error bar. Use runs=16 or more."))
     if runs > 1 and math.isfinite(result.log_value):
         spread = result.rel_error * math.sqrt(runs)
         diagnostics["run_spread"] = spread
         if spread > 1.2:
             texts.append(
-                f"The runs differ by {spread:.1f} times their mean, so a few carry the estimate "
-                "and the error bar is unreliable. Raise samples, or moves."
+                Caveat(
+                    "few-runs-dominate",
+                    f"The runs differ by {spread:.1f} times their mean, so a few carry the "
+                    "estimate and the error bar is unreliable. Raise samples, or moves.",
+                )
             )
         bias = _BIAS_PER_LEVEL * (diagnostics["levels"] - 1) / sizes.chains
         if not unbiased and bias > result.rel_error:
             texts.append(
-                f"The bias of adaptive levels, of order {bias:.1%} here, may exceed the error bar. "
-                "Raise samples rather than runs, or pass unbiased=True."
+                Caveat(
+                    "adaptive-bias",
+                    f"The bias of adaptive levels, of order {bias:.1%} here, may exceed the error "
+                    "bar. Raise samples rather than runs, or pass unbiased=True.",
+                )
             )
     if sizes.chains < 10 and diagnostics["levels"] > 1:
         texts.append(
-            f"Only {sizes.chains} particles pass each level, too few for the error bar to be "
-            f"reliable. Use samples={10 * sizes.length} or more."
+            Caveat(
+                "few-particles",
+                f"Only {sizes.chains} particles pass each level, too few for the error bar to be "
+                f"reliable. Use samples={10 * sizes.length} or more.",
+            )
         )
     if diagnostics.get("acceptance", 1) < 0.1:
         texts.append(
-            f"Only {diagnostics['acceptance']:.0%} of the moves were accepted, so the particles "
-            "barely mix. Raise moves, and check that f is deterministic."
+            Caveat(
+                "poor-mixing",
+                f"Only {diagnostics['acceptance']:.0%} of the moves were accepted, so the "
+                "particles barely mix. Raise moves, and check that f is deterministic.",
+            )
         )
     return texts

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
 from torchrare.progress import Progress, reporting
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.static.context import Context
 from torchrare.static.functions import differences
@@ -54,8 +55,11 @@ def taylor(
     parts, variance = (gradient * deviation).square(), float(gradient @ covariance @ gradient)
     if not parts.any():
         context.warnings.append(
-            "The gradient of f is zero at the mean, so a first-order variance of 0 says nothing. "
-            "Use quadrature or monte_carlo."
+            Caveat(
+                "zero-gradient",
+                "The gradient of f is zero at the mean, so a first-order variance of 0 says "
+                "nothing. Use quadrature or monte_carlo.",
+            )
         )
     spread = Estimate(
         method="static.taylor",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrare.errors import TorchrareError
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.static.averages import (
     Budget,
@@ -26,8 +27,8 @@ from torchrare.static.inputs import Inputs
 from torchrare.static.marginals import to_host
 from torchrare.static.mixture import Component, Mixture
 from torchrare.static.moments import Extremes, Moments
-from torchrare.static.particles import Sizes, explore
 from torchrare.static.problems import Event, cuts_of
+from torchrare.static.subset_runs import Sizes, explore
 
 
 @dataclass(frozen=True)
@@ -150,7 +151,11 @@ def weighted_estimate(
         if mass > (1e-3 * result.value if context.quantity == "probability" else 1e-12):
             raise terms.undefined
         context.warnings.append(
-            f"f was NaN or infinite on a set of probability about {mass:.1g}, which counts as 0."
+            Caveat(
+                "undefined-values",
+                f"f was NaN or infinite on a set of probability about {mass:.1g}, "
+                "which counts as 0.",
+            )
         )
 
     remedy = "Use a proposal with heavier tails, or one nearer to where f × density is large."
@@ -163,8 +168,11 @@ def weighted_estimate(
             "fell in the event" if isinstance(context.problem, Event) else "gave f any value but 0"
         )
         context.warnings.append(
-            f"None of {size:,} samples {what}, so there is no error bar. Either the true value is "
-            "0, or the proposal misses where it comes from: try subset."
+            Caveat(
+                "no-hits",
+                f"None of {size:,} samples {what}, so there is no error bar. Either the true "
+                "value is 0, or the proposal misses where it comes from: try subset.",
+            )
         )
         result = replace(result, std_error=math.nan)
     diagnostics = {
@@ -205,9 +213,12 @@ def _missed_regions(
     nearest = u[unseen][u[unseen].square().sum(1).argmin()]
     where = describe(context.inputs.from_normal(nearest[None])[0])
     return [
-        f"The proposal misses a region, near x = {where}, that holds about {missed:.2g} beside the "
-        f"estimate of {result.value:.2g}, so the error bar is too small. Add that region to the "
-        "proposal, or use subset."
+        Caveat(
+            "missed-region",
+            f"The proposal misses a region, near x = {where}, that holds about {missed:.2g} "
+            f"beside the estimate of {result.value:.2g}, so the error bar is too small. Add that "
+            "region to the proposal, or use subset.",
+        )
     ]
 
 

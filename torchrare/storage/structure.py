@@ -41,6 +41,14 @@ def describe(path: str, value: Any) -> Entries:
     return _Walk().visit(path, value, 0)
 
 
+def parts_of(value: Any, depth: int = 3) -> Iterator[Any]:
+    """`value`, and what it holds, captures or refers to, down to `depth` references away."""
+    yield value
+    if depth and plain_text(value) is None and not isinstance(value, _INCIDENTAL):
+        for part in list(_open(value)[1].values())[:_MOST_OBJECTS]:
+            yield from parts_of(part, depth - 1)
+
+
 def plain_text(value: Any) -> str | None:
     """The text of a value that has no parts, or None."""
     if isinstance(value, np.generic):

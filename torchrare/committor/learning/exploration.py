@@ -12,13 +12,13 @@ from torchrare import policy
 from torchrare.committor.augmented import Augmented
 from torchrare.committor.points import Points
 from torchrare.engine.backends import open_engine
-from torchrare.engine.population import Population
 from torchrare.engine.process import Process
 from torchrare.engine.starts import draw_starts
 from torchrare.jobs import Job, Table
+from torchrare.methods.committors import logit_at
 from torchrare.methods.reactive import Reactive
-from torchrare.methods.sampling.steering import logit_at
 from torchrare.methods.splitting.ams import AdaptiveSplitting
+from torchrare.methods.splitting.population import Population
 from torchrare.problems import Transition
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value
-from torchrare.engine.fused.rows import Layout
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Register, Routine
+from torchrare.engine.fused.layout import Layout
 from torchrare.engine.fused.time_loop import FAULT, NEXT_ROW, Lanes
 from torchrare.engine.process import FIRST_FAULT, RUNNING
 
@@ -26,7 +26,7 @@ class Lockstep:
             ("key", I32, 4, 2),
         )
 
-    def march(self, first: Value, end: Value) -> None:
+    def march(self, first: Register, end: Register) -> None:
         """Take `steps` steps with the rows from `first` up to `end`."""
         r, count = self.r, self.lanes.count
         row = r.variable(first)
@@ -37,9 +37,9 @@ class Lockstep:
         with r.when(row < end):
             self.march_lanes(row.now(), end - row)
 
-    def march_lanes(self, first: Value, count: Value | int) -> None:
+    def march_lanes(self, first: Register, count: Register | int) -> None:
         r, status = self.r, Array(self.frame + self.lanes.status, I32)
-        used = (Value(r, r.operand(1)) << (count - 1) << 1) - 1  # One bit for each lane in use.
+        used = (Register(r, r.operand(1)) << (count - 1) << 1) - 1  # One bit for each lane in use.
         self.copy(first, count, load=True)
         stopped, taken = r.variable(0), r.variable(0)
         with r.loop() as leave_if:
@@ -53,7 +53,7 @@ class Lockstep:
                 r.array("status", I8)[first + lane] = status[lane]
                 r.array("counters", I64)[FAULT] = 1
 
-    def copy(self, first: Value, count: Value | int, load: bool) -> None:
+    def copy(self, first: Register, count: Register | int, load: bool) -> None:
         r, lanes = self.r, self.lanes.count
         for name, element, size, width in self.columns if load else self.columns[:-1]:
             rows = r.argument(name) + first * (width * size)
@@ -70,7 +70,9 @@ class Lockstep:
                     target[j] = source[j]
 
 
-def copy_block(element: Any, source: Value, target: Value, rows: int, columns: int = 1) -> None:
+def copy_block(
+    element: Any, source: Register, target: Register, rows: int, columns: int = 1
+) -> None:
     """Copy a vector, or a small matrix transposed, between two addresses in whole registers.
 
     A kernel's vector loads would stall behind scalar stores.

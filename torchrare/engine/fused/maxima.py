@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrare.compiler.routine import F64, I64, Native, Routine, Value
+from torchrare.compiler.routine import F64, I64, Native, Register, Routine
 from torchrare.engine import memory
-from torchrare.engine.fused.rows import FRAME_WORD, NONE, Layout, Rows
+from torchrare.engine.fused.layout import FRAME_WORD, NONE, Layout, NativeReplicas
 from torchrare.engine.fused.threads import run_together
 from torchrare.storage.codec import stored_as
 
@@ -72,9 +72,13 @@ def _pool(nodes: int, layout: Layout) -> Tensor:
 @cache
 def _sweeper(layout: Layout) -> Native:
     r = Routine(as_written=True)
-    rows, floor, counters = Rows(r, layout), r.array("floor", F64), r.array("counters", I64)
+    rows, floor, counters = (
+        NativeReplicas(r, layout),
+        r.array("floor", F64),
+        r.array("counters", I64),
+    )
 
-    def nodes_from(first: Value) -> Iterator[Value]:
+    def nodes_from(first: Register) -> Iterator[Register]:
         node = r.variable(first)
         with r.loop() as leave_if:
             leave_if(node == NONE)

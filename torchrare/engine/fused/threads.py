@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 
+import torch
 from torch import Tensor
 
 from torchrare.compiler.routine import Native
@@ -19,6 +20,12 @@ def run_together(routine: Native, arguments: Sequence[dict[str, Tensor | int]]) 
         return [routine(arguments[0]), *(future.result() for future in futures)]
     finally:
         wait(futures)  # Even after Ctrl-C, their memory and machine code must outlive them.
+
+
+def aligned_bytes(size: int) -> Tensor:
+    """Zeroed bytes that share no cache line with another thread's."""
+    block = torch.zeros(size + 256, dtype=torch.uint8, device="cpu")
+    return block[-block.data_ptr() % 128 :][:size]
 
 
 @cache

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import cache
 
-from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value
-from torchrare.engine.fused.rows import NONE, Layout, Place, Rows, copy
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Register, Routine
+from torchrare.engine.fused.layout import NONE, Layout, NativeReplicas, Place, copy
 from torchrare.engine.process import FIRST_FAULT, RUNNING
 
 # The int64 counters that threads share, each on a cache line of its own.
@@ -37,7 +37,7 @@ class _Allowance:
         self.wanted = self.capacity > 0
         self.next, self.end = r.variable(0), r.variable(0)
 
-    def exhausted(self) -> Value:
+    def exhausted(self) -> Register:
         """Renew the share if one more round could overrun it. True if the store is full."""
         r, chunk = self.r, CHUNK * 2 * self.lanes
         with r.when(self.wanted & (self.end - self.next < 2 * self.lanes)):
@@ -46,7 +46,7 @@ class _Allowance:
             self.end.set(first + chunk)
         return self.end > self.capacity
 
-    def take(self) -> Value:
+    def take(self) -> Register:
         taken = self.next.now()
         self.next.set(taken + 1)
         return taken
@@ -55,7 +55,7 @@ class _Allowance:
 class _TimeLoop:
     def __init__(self, layout: Layout, lanes: Lanes) -> None:
         self.r = r = Routine(as_written=True)
-        self.layout, self.lanes, self.rows = layout, lanes, Rows(r, layout)
+        self.layout, self.lanes, self.rows = layout, lanes, NativeReplicas(r, layout)
         self.frame, self.counters = r.argument("lane_frame"), r.array("counters", I64)
         book = r.argument("bookkeeping")
         self.row_of, self.due = Array(book, I32), Array(book + 8 * lanes.count, I32)
@@ -64,7 +64,7 @@ class _TimeLoop:
         self.busy = r.variable(0)  # One bit for each lane.
         self.cursor, self.chunk_end = r.variable(0), r.variable(0)
 
-    def lane(self, index: Value) -> Place:
+    def lane(self, index: Register) -> Place:
         layout, lanes, frame = self.layout, self.lanes, self.frame
         real = frame + index * layout.real_bytes
         return Place(
@@ -77,7 +77,7 @@ class _TimeLoop:
 
     def emit(self) -> Native:
         r, lanes = self.r, self.lanes
-        rounds, patience = r.variable(0), r.variable(r.argument("patience"))
+        rounds, sparse_calls = r.variable(0), r.variable(r.argument("sparse_calls"))
         status = Array(self.frame + lanes.status, I32)
         with r.loop() as leave_if:
             leave_if(rounds >= r.argument("budget"))
@@ -85,8 +85,8 @@ class _TimeLoop:
             self.fill_idle_lanes()
             # With most lanes idle, the caller may well have new replicas to offer.
             sparse = r.count_bits(self.busy) * 2 <= lanes.count
-            patience.set(patience - sparse.integer())
-            leave_if((self.busy == 0) | (patience < 0))
+            sparse_calls.set(sparse_calls - sparse.integer())
+            leave_if((self.busy == 0) | (sparse_calls < 0))
 
             r.call(r.argument("kernel"), self.frame, r.argument("kernel_data"))
             rounds.set(rounds + 1)
@@ -127,7 +127,7 @@ class _TimeLoop:
                     self.busy.set(self.busy | (self.busy + 1))
                     found_if(self.busy == every_lane)
 
-    def load(self, lane: Value, row: Value) -> None:
+    def load(self, lane: Register, row: Register) -> None:
         r, rows = self.r, self.rows
         copy(r, self.layout, rows.row(row), self.lane(lane))
         key = Array(self.frame + lane * 4 + self.lanes.key, I32, self.lanes.count * 4)
@@ -138,10 +138,10 @@ class _TimeLoop:
         with r.when(self.nodes.wanted), r.when(rows.head[row] == NONE):
             rows.append(row, self.nodes.take(), rows.row(row))
 
-    def unload(self, lane: Value) -> None:
+    def unload(self, lane: Register) -> None:
         copy(self.r, self.layout, self.lane(lane), self.rows.row(self.row_of[lane]))
 
-    def store_frame(self, lane: Value) -> None:
+    def store_frame(self, lane: Register) -> None:
         r, layout, place, index = self.r, self.layout, self.lane(lane), self.frames.take()
         states = r.array("frame_state", layout.real)
         for i in r.range(layout.width):
@@ -155,7 +155,7 @@ class _TimeLoop:
 def time_loop(layout: Layout, lanes: Lanes) -> Native:
     """One thread's part of `Engine.advance`. It returns how many times it called the kernel.
 
-    It ends when no row is left, after `budget` calls, after `patience` calls with most lanes
+    It ends when no row is left, after `budget` calls, after `sparse_calls` calls with most lanes
     idle, or when a store is full. Replicas that are still running go back to their rows.
     """
     return _TimeLoop(layout, lanes).emit()

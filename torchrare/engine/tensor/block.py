@@ -26,8 +26,6 @@ class Block(NamedTuple):
 class Stepper:
     """Runs blocks of a process, eagerly or under `torch.compile`."""
 
-    patience = 0.0  # The share of the unfinished runs that must be decided for any to branch.
-
     def __init__(self, process: Process, noise_shape: tuple[int, ...], compile: bool) -> None:
         self.process, self.noise_shape = process, noise_shape
         wrap: Callable[[Any], Any] = _compiled if compile else lambda function: function

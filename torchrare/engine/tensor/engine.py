@@ -8,13 +8,10 @@ import torch
 from torch import Tensor
 
 from torchrare.engine.base import Engine
-from torchrare.engine.population import Population
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import FIRST_FAULT, NEVER, RUNNING, Process
 from torchrare.engine.replicas import Replicas
-from torchrare.engine.swarm import Swarm, select
 from torchrare.engine.tensor.block import Block, Stepper
-from torchrare.engine.tensor.branching import branch
 from torchrare.engine.tensor.lockstep import Lockstep
 from torchrare.engine.tensor.maxima import MaximaLog
 
@@ -48,25 +45,22 @@ class TensorEngine(Engine):
                 return strider
         return Stepper(self.process, self.noise_shape, self._compile)
 
+    @property
+    def takes_strides(self) -> bool:
+        """Whether several steps are one compiled kernel, which makes them very cheap."""
+        return not isinstance(self._stepper, Stepper)
+
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         return self._advance(replicas, None, ceiling, until)
 
     def march(self, replicas: Replicas, steps: int) -> None:
         self._lockstep.march(replicas, steps, self.batch)
 
-    def select(self, swarm: Swarm, scheme: str, threshold: float) -> None:
-        select(swarm, scheme, threshold)
-
     def new_maxima(self, replicas: Replicas) -> MaximaLog:
         return MaximaLog.of_starts(replicas)
 
-    def evolve(self, population: Population) -> bool:
-        self._advance(population.replicas, population.maxima, math.inf, NEVER)
-        finished, births = branch(population, self._stepper.patience)
-        # With few deaths in an iteration, the next one is often decided already.
-        while births and not finished and population.kill**2 < population.size:
-            finished, births = branch(population, self._stepper.patience)
-        return finished
+    def advance_recording(self, replicas: Replicas, maxima: MaximaLog, floor: Tensor) -> None:
+        self._advance(replicas, maxima, math.inf, NEVER)
 
     def _advance(
         self, replicas: Replicas, maxima: MaximaLog | None, ceiling: float, until: int

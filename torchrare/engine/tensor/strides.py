@@ -17,7 +17,7 @@ from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv, Stateles
 
 from torchrare.compiler import Graph
 from torchrare.compiler.columns import TORCH_TYPES, data_tensors, evaluate, fits_columns
-from torchrare.engine.fused.kernel import compile_step
+from torchrare.engine.fused.step import compile_step
 from torchrare.engine.process import RUNNING, Process
 from torchrare.engine.tensor.block import Block
 from torchrare.errors import TorchrareError
@@ -46,8 +46,6 @@ class Strider:
     A stride takes and returns records, (length, columns, replicas), and goes on from their last
     step. One record has the state and the level. The other, if there is one, has the tally.
     """
-
-    patience = 0.4  # Steps are now so cheap that it pays to branch several runs together.
 
     def __init__(self, graph: Graph, device: torch.device) -> None:
         self.length = min(_MOST_STEPS, _MOST_OPERATIONS // graph.size)

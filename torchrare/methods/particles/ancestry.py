@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchrare.jobs import Table
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 from torchrare.results.uncertainty import ErrorLaw
 
@@ -54,13 +55,20 @@ def assess_ancestry(result: Estimate, table: Table, replicas: int, resampling: s
     arrays, notes = {}, []
     if table["discarded"].any():
         notes.append(
-            "log_potential was -inf on some paths, which were discarded. The estimate is that of "
-            "the event on the other paths: keep the potential finite wherever it can still happen."
+            Caveat(
+                "discarded-paths",
+                "log_potential was -inf on some paths, which were discarded. The estimate is "
+                "that of the event on the other paths: keep the potential finite wherever it can "
+                "still happen.",
+            )
         )
     if result.log_value == -math.inf:
         notes.append(
-            "No particle reached the threshold, so the estimate is 0. Use a stronger potential, "
-            "or more replicas."
+            Caveat(
+                "no-hits",
+                "No particle reached the threshold, so the estimate is 0. Use a stronger "
+                "potential, or more replicas.",
+            )
         )
         return with_warnings(replace(result, diagnostics=result.diagnostics | diagnostics), *notes)
 
@@ -80,16 +88,22 @@ def assess_ancestry(result: Estimate, table: Table, replicas: int, resampling: s
             result = replace(result, std_error=error * result.value, rel_error=error, error_law=law)
     if math.isnan(result.rel_error):
         notes.append(
-            "This run has no error estimate. Use several runs, or one with "
-            "resampling='multinomial' and many more replicas than selections."
+            Caveat(
+                "no-error-bar",
+                "This run has no error estimate. Use several runs, or one with "
+                "resampling='multinomial' and many more replicas than selections.",
+            )
         )
     else:
         diagnostics["normalised_variance"] = replicas * runs * result.rel_error**2
     if in_all < _FEWEST_IN_ALL or in_a_run < _FEWEST_IN_A_RUN:
         notes.append(
-            f"The ancestry has collapsed: a run's estimate descends from about {in_a_run:.2g} of "
-            f"its {replicas:,} starting particles. The value may be far too low, and its error "
-            "too small. Use more replicas, or a potential that suits the event better."
+            Caveat(
+                "collapsed-ancestry",
+                f"The ancestry has collapsed: a run's estimate descends from about {in_a_run:.2g} "
+                f"of its {replicas:,} starting particles. The value may be far too low, and its "
+                "error too small. Use more replicas, or a potential that suits the event better.",
+            )
         )
     result = replace(
         result, arrays=result.arrays | arrays, diagnostics=result.diagnostics | diagnostics

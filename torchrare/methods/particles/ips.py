@@ -9,16 +9,18 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.engine.resampling import SCHEMES
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, open_job, resumable
+from torchrare.jobs import Checkpoint, resumable
+from torchrare.methods.options import Options
 from torchrare.methods.particles.ancestry import assess_ancestry
-from torchrare.methods.particles.potentials import PathStatistic, Potential
-from torchrare.methods.particles.system import Particles, Selection
+from torchrare.methods.particles.potentials import PathStatistic, SelectionPotential
+from torchrare.methods.particles.resampling import SCHEMES
+from torchrare.methods.particles.system import ParticleSystem, Selection
 from torchrare.methods.particles.tuning import TunedPotential, selection_steps, tune
-from torchrare.methods.reactive import Observables, Reactive
+from torchrare.methods.reactive import Observables
 from torchrare.problems import FinalTime
 from torchrare.progress import Progress
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
 _SMALLEST_PILOT, _LARGEST_PILOT = 512, 8192
@@ -91,15 +93,13 @@ def ips(
         raise TorchrareError(
             f"ess_threshold is a share of the particles, from 0 to 1, but it is {ess_threshold:g}."
         )
-    reactive = Reactive(observables, keep_paths, thin, runs)
-    functions = {"log_potential": log_potential, "statistic": statistic, "observables": observables}
+    options = Options.of(locals())
+    reactive = options.reactive(runs)
+    functions = {"log_potential": log_potential, "statistic": statistic}
     settings = {"replicas": replicas, "runs": runs, "resampling": resampling, "every": every}
-    settings |= {"ess_threshold": ess_threshold, "thin": reactive.thin}
-    with open_job(
-        "ips", problem, functions, settings, seed=seed, progress=progress, checkpoint=checkpoint
-    ) as job:
-        potential = Potential(problem, log_potential, statistic, device)
-        engine = potential.engine(reactive, backend=backend, device=device, compile=compile)
+    with options.job("ips", functions, settings | {"ess_threshold": ess_threshold}) as job:
+        potential = SelectionPotential(problem, log_potential, statistic, device)
+        engine = potential.engine(reactive, **options.placement)
         threshold = math.inf if ess_threshold == 1 else ess_threshold
         selection = Selection(range(every, problem.steps, every), resampling, threshold)
         tuned = None
@@ -107,12 +107,12 @@ def ips(
             selection = replace(selection, steps=selection_steps(problem.steps, every))
             size = min(max(2 * replicas, _SMALLEST_PILOT), _LARGEST_PILOT)
             pilot_seed = job.seed_for("pilot")
-            pilot = Particles(engine, problem, potential, selection, None, size, pilot_seed)
+            pilot = ParticleSystem(engine, problem, potential, selection, None, size, pilot_seed)
             tuned = job.remember("pilot", lambda: tune(pilot, job))
             selection = replace(selection, twist=tuned.twist(engine.device))
 
         watched = reactive if observables or keep_paths else None
-        particles = Particles(
+        particles = ParticleSystem(
             engine, problem, potential, selection, watched, replicas, job.seed_for("runs")
         )
         table = job.run(particles, runs)
@@ -137,6 +137,9 @@ def _with_pilot(result: Estimate, tuned: TunedPotential, above: float) -> Estima
         return result
     return with_warnings(
         result,
-        f"The pilot that tunes the potential reached a score of {tuned.level:.4g}, short of "
-        f"{above:.4g}. Check that the event can happen, or give a log_potential of your own.",
+        Caveat(
+            "event-not-reached",
+            f"The pilot that tunes the potential reached a score of {tuned.level:.4g}, short of "
+            f"{above:.4g}. Check that the event can happen, or give a log_potential of your own.",
+        ),
     )

@@ -38,7 +38,7 @@ class PathStatistic:
             check.real("The start of a PathStatistic", self.start)
 
 
-class Potential:
+class SelectionPotential:
     """A `log_potential` and its `statistic`, either of which may be None, tried on a few states.
 
     The first tally of a particle is the sum of its log potentials, and the next are its statistic.

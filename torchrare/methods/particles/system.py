@@ -16,12 +16,12 @@ from torchrare.engine import noise
 from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT
 from torchrare.engine.starts import draw_starts
-from torchrare.engine.swarm import Swarm
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Table
-from torchrare.methods.particles import tails
+from torchrare.methods.particles import resampling, tails
 from torchrare.methods.particles.ancestry import sum_by_family
-from torchrare.methods.particles.potentials import Potential, final_scores
+from torchrare.methods.particles.generation import Generation
+from torchrare.methods.particles.potentials import SelectionPotential, final_scores
 from torchrare.methods.reactive import Reactive, summarise
 from torchrare.problems import FinalTime
 from torchrare.results.estimates import Estimate, from_log_runs
@@ -45,8 +45,31 @@ class Selection:
     twist: Callable[[int, Tensor], Tensor] | None = None
 
 
+def select(generation: Generation, scheme: str, threshold: float) -> None:
+    """Resample each run whose effective sample size is below `threshold` times its size.
+
+    The host does not wait for the device. `native_selection` has the same rule and draws.
+    """
+    size = generation.size
+    # Weigh: W is the product of the potentials since the last selection.
+    logs = (generation.replicas.tally[:, 0] - generation.selected).view(-1, size)
+    largest = logs.amax(1)
+    sound = generation.check_weights(logs.amin(1), largest)
+    weights = torch.where(sound[:, None], logs - largest[:, None], 0).exp_()
+    # Decide, by the effective sample size. These sums round alike whatever the other runs are.
+    total, squares = weights.cumsum(1)[:, -1], (weights**2).cumsum(1)[:, -1]
+    due = sound & (total**2 < threshold * size * squares)
+    if due.device.type == "cpu" and not due.numpy().any():
+        return
+    # Resample in proportion to W, and multiply the run's normalising constant by mean(W).
+    children = weights * (size / total)[:, None]
+    generation.inherit(resampling.parents(children, generation.key, generation.step, scheme), due)
+    generation.log_norm += torch.where(due, largest + (total / size).log(), 0)
+    generation.selections += due
+
+
 @dataclass(eq=False)
-class Particles:
+class ParticleSystem:
     """A `Simulation` of runs of `replicas` particles.
 
     Attributes:
@@ -55,7 +78,7 @@ class Particles:
 
     engine: Engine
     problem: FinalTime
-    potential: Potential
+    potential: SelectionPotential
     selection: Selection
     reactive: Reactive | None
     replicas: int
@@ -65,6 +88,12 @@ class Particles:
 
     def __post_init__(self) -> None:
         self.bytes_per_run = self.replicas * (2 * self.engine.replica_bytes + 100)
+        self._native = None
+        if self.engine.name == "fused":  # Its modules load LLVM, so they wait until it is used.
+            from torchrare.methods.particles.native_selection import NativeSelection
+
+            self._native = NativeSelection(self.engine)
+        self._select = self._native.select if self._native else select
 
     @cached_property
     def _row_key(self) -> Tensor:
@@ -94,11 +123,11 @@ class Particles:
         finally:
             torch.set_num_threads(threads)
 
-    def start(self, runs: range) -> Swarm:
+    def start(self, runs: range) -> Generation:
         with self._between_kernels():
             return self._start(runs)
 
-    def _start(self, runs: range) -> Swarm:
+    def _start(self, runs: range) -> Generation:
         engine, reactive = self.engine, self.reactive
         key = self._run_keys(runs)
         starts = draw_starts(self.problem.start, self.replicas, self.seed, runs, engine.device)
@@ -106,50 +135,57 @@ class Particles:
             reactive.check_ends(starts[:2])
         state = starts.to(engine.dtype, memory_format=torch.contiguous_format, copy=True)
         thin = None if reactive is None else reactive.thin
-        swarm = Swarm.of(state, engine.process.tallies, runs, key, self._row_key, thin)
-        self.potential.begin(swarm.replicas.tally, state)
-        return swarm
+        generation = Generation.of(state, engine.process.tallies, runs, key, self._row_key, thin)
+        self.potential.begin(generation.replicas.tally, state)
+        return generation
 
-    def advance(self, state: Swarm) -> float:
-        began, last, selection = time.perf_counter(), self.problem.steps, self.selection
-        end, chances = min(last, state.step + self._block), selection.steps
-        regular = isinstance(chances, range) and not (selection.twist or state.replicas.frames)
+    def advance(self, state: Generation) -> float:
+        """Mutate up to the next chance of selection, select, and so on for a moment."""
+        began, last, chances = time.perf_counter(), self.problem.steps, self.selection.steps
+        end = min(last, state.step + self._block)
         while state.step < end:
             due = chances[bisect_right(chances, state.step) : bisect_right(chances, end)]
-            if regular and due and due[0] - state.step == chances[0]:
-                self.engine.cycle(
-                    state, len(due), chances[0], selection.scheme, selection.threshold
-                )
-            else:
-                self.mutate(state, due[0] if due else end)
-                if due:
-                    self.select(state)
+            if not due:
+                self.mutate(state, end)
+            elif not self._cycle_natively(state, due):
+                self.mutate(state, due[0])
+                self.select(state)
         if state.step == last and self.potential.is_given and last - 1 not in chances:
-            self.engine.select(state, selection.scheme, 0.0)  # Only to check the last weights.
+            self._select(state, self.selection.scheme, 0.0)  # Only to check the last weights.
         with self._between_kernels():
             raise_fault(state)
         self._pace(began)
         return state.step / last
 
+    def _cycle_natively(self, state: Generation, due: Sequence[int]) -> bool:
+        """Go through all the chances that are `due` in one native call, if they allow it."""
+        selection, spacing = self.selection, self.selection.steps[0]
+        regular = isinstance(due, range) and due[0] - state.step == spacing
+        if not (self._native and regular) or selection.twist or state.replicas.frames:
+            return False
+        return self._native.cycle(state, len(due), spacing, selection.scheme, selection.threshold)
+
     def _pace(self, began: float) -> None:
         if time.perf_counter() - began < _SLICE_SECONDS / 2 and not self.problem.dynamics.black_box:
             self._block = min(2 * self._block, self.problem.steps)
 
-    def mutate_in_slices(self, swarm: Swarm, until: int) -> None:
+    def mutate_in_slices(self, generation: Generation, until: int) -> None:
         """`mutate`, returning from native code often enough for Ctrl-C to be seen."""
-        while swarm.step < until:
-            began, end = time.perf_counter(), swarm.step + self._block
-            self.mutate(swarm, min(until, end))
+        while generation.step < until:
+            began, end = time.perf_counter(), generation.step + self._block
+            self.mutate(generation, min(until, end))
             if end <= until:
                 self._pace(began)
 
-    def mutate(self, swarm: Swarm, until: int) -> None:
+    def mutate(self, generation: Generation, until: int) -> None:
         """Move every particle by the unbiased dynamics, up to the step `until`."""
-        replicas, frames = swarm.replicas, swarm.replicas.frames
-        while swarm.step < until:
-            stop = min(until, (swarm.step // frames.thin + 1) * frames.thin) if frames else until
-            self.engine.march(replicas, stop - swarm.step)
-            swarm.step = stop
+        replicas, frames = generation.replicas, generation.replicas.frames
+        while generation.step < until:
+            stop = (
+                min(until, (generation.step // frames.thin + 1) * frames.thin) if frames else until
+            )
+            self.engine.march(replicas, stop - generation.step)
+            generation.step = stop
             if frames and stop % frames.thin == 0:
                 if not frames.has_room(len(replicas)):
                     frames.make_room(2 * len(replicas), replicas.frame)
@@ -157,24 +193,28 @@ class Particles:
                 new = frames.used - len(replicas), frames.used
                 replicas.frame = torch.arange(*new, dtype=torch.int32, device=self.engine.device)
 
-    def select(self, swarm: Swarm) -> None:
+    def select(self, generation: Generation) -> None:
         """Resample the runs whose weights are uneven enough."""
-        replicas, selection = swarm.replicas, self.selection
+        replicas, selection = generation.replicas, self.selection
         if selection.twist is not None:
             scores = final_scores(self.problem, replicas.state)
-            replicas.tally[:, 0] = selection.twist(swarm.step, scores)
-        self.engine.select(swarm, selection.scheme, selection.threshold)
+            replicas.tally[:, 0] = selection.twist(generation.step, scores)
+        self._select(generation, selection.scheme, selection.threshold)
 
-    def log_weights(self, swarm: Swarm, runs: range) -> Tensor:
+    def log_weights(self, generation: Generation, runs: range) -> Tensor:
         """The final log weights, (runs, replicas). A path with a potential of zero has none."""
-        logs, totals = swarm.log_weights(), swarm.replicas.tally[:, 0].view(len(runs), -1)
-        return logs.masked_fill_(totals == -math.inf, -math.inf) if swarm.discarded.any() else logs
+        logs, totals = generation.log_weights(), generation.replicas.tally[:, 0].view(len(runs), -1)
+        return (
+            logs.masked_fill_(totals == -math.inf, -math.inf)
+            if generation.discarded.any()
+            else logs
+        )
 
-    def finish(self, state: Swarm, runs: range) -> Table:
+    def finish(self, state: Generation, runs: range) -> Table:
         with self._between_kernels():
             return self._finish(state, runs)
 
-    def _finish(self, state: Swarm, runs: range) -> Table:
+    def _finish(self, state: Generation, runs: range) -> Table:
         replicas, shape = state.replicas, (len(runs), self.replicas)
         scores = checked_scores(self.problem, state).view(shape)
         hit, logs = scores >= self.problem.above, self.log_weights(state, runs)
@@ -203,28 +243,30 @@ class Particles:
         return replace(result, arrays=arrays, observables=observables)
 
 
-def raise_fault(swarm: Swarm) -> None:
+def raise_fault(generation: Generation) -> None:
     """Raise if a state or a weight has failed. The host waits for the device once."""
-    replicas = swarm.replicas
-    if not max(torch.stack([replicas.status.max().int(), swarm.fault.max()]).tolist()):
+    replicas = generation.replicas
+    if not max(torch.stack([replicas.status.max().int(), generation.fault.max()]).tolist()):
         return
     replicas.raise_fault()
-    run = int(swarm.fault.nonzero()[0])
+    run = int(generation.fault.nonzero()[0])
     raise TorchrareError(
-        f"The weight of a particle of run {int(replicas.run[run * swarm.size])} is NaN or "
-        f"infinite by step {int(swarm.fault[run])}. Make log_potential (or score, if you gave no "
-        "potential) a number wherever particles go. It may be -inf, which discards the particle."
+        f"The weight of a particle of run {int(replicas.run[run * generation.size])} is NaN or "
+        f"infinite by step {int(generation.fault[run])}. Make log_potential (or score, if you gave "
+        "no potential) a number wherever particles go. It may be -inf, which discards the particle."
     )
 
 
-def checked_scores(problem: FinalTime, swarm: Swarm) -> Tensor:
+def checked_scores(problem: FinalTime, generation: Generation) -> Tensor:
     """The scores of all the particles. NaN is an error."""
-    scores = final_scores(problem, swarm.replicas.state)
+    scores = final_scores(problem, generation.replicas.state)
     if scores.max().isnan():
         row = int(scores.isnan().nonzero()[0])
-        values = ", ".join(f"{v:.6g}" for v in swarm.replicas.state[row].flatten()[:8].tolist())
+        values = ", ".join(
+            f"{v:.6g}" for v in generation.replicas.state[row].flatten()[:8].tolist()
+        )
         raise TorchrareError(
-            f"score is NaN at step {swarm.step}, in a state that begins [{values}]. "
+            f"score is NaN at step {generation.step}, in a state that begins [{values}]. "
             "Make it a number wherever particles go."
         )
     return scores

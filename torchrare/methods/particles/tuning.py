@@ -26,7 +26,12 @@ from torch import Tensor
 from torchrare.engine import memory
 from torchrare.engine.noise import derive_seed
 from torchrare.jobs import Job
-from torchrare.methods.particles.system import Particles, Selection, checked_scores, raise_fault
+from torchrare.methods.particles.system import (
+    ParticleSystem,
+    Selection,
+    checked_scores,
+    raise_fault,
+)
 from torchrare.storage.codec import stored_as
 
 _UNSELECTED = 0.1  # The share f.
@@ -113,7 +118,7 @@ def selection_steps(steps: int, every: int) -> list[int]:
     return [int(p) * every for p in np.unique(np.append(spread, closing).round()) if p > 0]
 
 
-def tune(pilot: Particles, job: Job) -> TunedPotential:
+def tune(pilot: ParticleSystem, job: Job) -> TunedPotential:
     """Tune the potential at `pilot.selection.steps`, by one run of `pilot` in each round."""
     remedy = "Use fewer replicas, or give a log_potential."
     memory.require(pilot.bytes_per_run, pilot.engine.device, "The pilot", remedy)
@@ -159,20 +164,20 @@ def tune(pilot: Particles, job: Job) -> TunedPotential:
     return potential
 
 
-def _history(particles: Particles) -> list[Tensor]:
+def _history(particles: ParticleSystem) -> list[Tensor]:
     """One run's scores and log weights before each selection and at the end, and its parents."""
-    swarm, problem = particles.start(range(1)), particles.problem
-    replicas = swarm.replicas
+    generation, problem = particles.start(range(1)), particles.problem
+    replicas = generation.replicas
     rows = replicas.origin.clone()
     scores, log_weights, parents = [], [], []
     for step in (*particles.selection.steps, problem.steps):
-        particles.mutate_in_slices(swarm, step)
-        raise_fault(swarm)
-        scores.append(checked_scores(problem, swarm).double().clamp(-1e300, 1e300))
-        log_weights.append(swarm.log_weights()[0])
+        particles.mutate_in_slices(generation, step)
+        raise_fault(generation)
+        scores.append(checked_scores(problem, generation).double().clamp(-1e300, 1e300))
+        log_weights.append(generation.log_weights()[0])
         if step < problem.steps:
             replicas.origin = rows.clone()
-            particles.select(swarm)
+            particles.select(generation)
             parents.append(replicas.origin)
     return [torch.stack(column).cpu() for column in (scores, log_weights, parents)]
 

@@ -10,22 +10,23 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchrare import checks as check
-from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Move, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Table, open_job, resumable
+from torchrare.jobs import Checkpoint, Table, resumable
+from torchrare.methods.committors import logit_at
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import (
     Observables,
-    Reactive,
     start_warnings,
     summarise,
     transition_process,
 )
 from torchrare.methods.sampling.independent import IndependentPaths, runs_for
-from torchrare.methods.sampling.steering import Steering, WithTries, logit_at
+from torchrare.methods.sampling.steering import Steering, WithTries
 from torchrare.problems import Transition
 from torchrare.progress import Progress
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
 DEFAULT_STRENGTH = 0.9
@@ -75,12 +76,13 @@ def guided(
         (Σ w)² / Σ w²; the "relative_variance" of one path; and the "tail_index" k, for which
         P(w > t) falls like t^(-1/k). It warns when these make the interval doubtful.
     """
+    options = Options.of(locals())
     check.function("committor", committor)
     paths = check.count("paths", paths)
     if not 0 <= (strength := check.real("strength", strength)) <= 1:
         raise TorchrareError(f"strength must lie between 0 and 1, but it is {strength!r}.")
     steering = Steering(check.count("tries", tries))
-    reactive = Reactive(observables, keep_paths, thin, runs_for(paths))
+    reactive = options.reactive(runs_for(paths))
     process = transition_process(problem, "guided", max_steps, tallies=2)
     if problem.dynamics.black_box:
         raise TorchrareError(
@@ -90,19 +92,9 @@ def guided(
     move = _guided_move(process, committor, steering, strength)
     process = replace(process, dynamics=WithTries(problem.dynamics, steering), move=move)
     process = reactive.watching(process)
-    functions = {"committor": committor, "observables": observables}
-    settings = {
-        "paths": paths,
-        "strength": strength,
-        "tries": steering.tries,
-        "thin": reactive.thin,
-    }
-    with open_job(
-        "guided", problem, functions, settings, seed=seed, progress=progress, checkpoint=checkpoint
-    ) as job:
-        engine = open_engine(
-            process, problem.start, backend=backend, device=device, compile=compile
-        )
+    settings = {"paths": paths, "strength": strength, "tries": steering.tries}
+    with options.job("guided", {"committor": committor}, settings) as job:
+        engine = options.engine(process)
         sampling = _WeightedPaths(
             engine, problem, reactive, paths, job.seed_for("runs"), lambda r: r.tally[:, 0]
         )
@@ -125,12 +117,14 @@ def _guided_move(
 
         log_weight, origin = tally.unbind(1)
         pull = torch.where(origin < math.inf, strength, 0.0).to(noise.dtype)
+        # Shift the noise up the slope of log q, and pay for it with the likelihood ratio.
         steered = steering.draw(step, log_q, lambda x: process.sets(x)[0], noise, pull)
         log_weight = log_weight + steered.log_ratio
         worth = log_weight + steered.log_h
         origin = torch.where(index == 0, worth, origin)
         # A false maximum of the network would hold a path for ever, while its weight drains.
         origin = torch.where(worth - origin < _GIVEN_UP, math.inf, origin)
+        # The step itself is the user's, unchanged.
         return step(steered.noise), torch.stack([log_weight, origin], 1)
 
     return move
@@ -164,7 +158,10 @@ def _assess_weights(result: Estimate, table: Table, paths: int) -> Estimate:
     hits = int(table["hits"].sum())
     remedy = "Train the committor further, lower strength, set tries=9 if dt is coarse, or use ams."
     if not hits:
-        nothing = f"None of the {paths:,} guided paths reached B, so the estimate is 0. {remedy}"
+        nothing = Caveat(
+            "no-hits",
+            f"None of the {paths:,} guided paths reached B, so the estimate is 0. {remedy}",
+        )
         result = replace(result, diagnostics={"hits": 0, "effective_sample_size": 0.0})
         return with_warnings(result, *(start_warnings(table) or [nothing]))
     log_total = result.log_value + math.log(paths)
@@ -180,12 +177,19 @@ def _assess_weights(result: Estimate, table: Table, paths: int) -> Estimate:
     notes = start_warnings(table)
     if tail_index > HEAVY_TAIL:
         notes.append(
-            f"The weights are heavy-tailed (tail index {tail_index:.2g}, effective sample size "
-            f"{effective:,.0f}), so the estimate and its error bar are probably too low. {remedy}"
+            Caveat(
+                "heavy-tails",
+                f"The weights are heavy-tailed (tail index {tail_index:.2g}, effective sample "
+                f"size {effective:,.0f}), so the estimate and its error bar are probably too low. "
+                f"{remedy}",
+            )
         )
     elif effective < _FEWEST_EFFECTIVE:
         notes.append(
-            f"The effective sample size is only {effective:.3g}, too few for a sound error bar. "
-            f"Use more paths. If that does not help: {remedy}"
+            Caveat(
+                "few-effective-samples",
+                f"The effective sample size is only {effective:.3g}, too few for a sound error "
+                f"bar. Use more paths. If that does not help: {remedy}",
+            )
         )
     return with_warnings(replace(result, diagnostics=diagnostics), *notes)

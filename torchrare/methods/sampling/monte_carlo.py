@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS
-from torchrare.engine.swarm import Swarm
-from torchrare.jobs import Checkpoint, Table, open_job, resumable
-from torchrare.methods.particles.potentials import Potential
-from torchrare.methods.particles.system import Particles, Selection
+from torchrare.jobs import Checkpoint, Table, resumable
+from torchrare.methods.options import Options
+from torchrare.methods.particles.generation import Generation
+from torchrare.methods.particles.potentials import SelectionPotential
+from torchrare.methods.particles.system import ParticleSystem, Selection
 from torchrare.methods.reactive import (
     Observables,
-    Reactive,
     start_warnings,
     summarise,
     transition_process,
@@ -24,6 +23,7 @@ from torchrare.methods.reactive import (
 from torchrare.methods.sampling.independent import IndependentPaths, runs_for
 from torchrare.problems import FinalTime, Transition
 from torchrare.progress import Progress
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, from_hits, with_warnings
 
 
@@ -49,25 +49,14 @@ def monte_carlo(
     The other arguments are those of `ams`. For a `FinalTime`, the `arrays` hold the tail curve and
     the density of the score, as for `ips`.
     """
-    paths = check.count("paths", paths)
-    runs = runs_for(paths)
-    reactive = Reactive(observables, keep_paths, thin, runs)
-    settings = {"paths": paths, "thin": reactive.thin}
-    functions = {"observables": observables}
-    with open_job(
-        "monte_carlo",
-        problem,
-        functions,
-        settings,
-        seed=seed,
-        progress=progress,
-        checkpoint=checkpoint,
-    ) as job:
-        options = {"backend": backend, "device": device, "compile": compile}
+    options = Options.of(locals())
+    runs = runs_for(paths := check.count("paths", paths))
+    reactive = options.reactive(runs)
+    with options.job("monte_carlo", {}, {"paths": paths}) as job:
         seed = job.seed_for("runs")
         if isinstance(problem, FinalTime):
-            flat = Potential(problem, None, None, device)
-            engine = flat.engine(reactive, **options)
+            flat = SelectionPotential(problem, None, None, device)
+            engine = flat.engine(reactive, **options.placement)
             watched = reactive if observables or keep_paths else None
             size = -(-paths // runs)
             particles = _Unselected(engine, problem, flat, Selection(), watched, size, seed, paths)
@@ -75,7 +64,7 @@ def monte_carlo(
             result = with_warnings(particles.summarise(table, "monte_carlo"), *flat.warnings)
         else:
             process = reactive.watching(transition_process(problem, "monte_carlo", max_steps))
-            engine = open_engine(process, problem.start, **options)
+            engine = options.engine(process)
             table = job.run(IndependentPaths(engine, problem, reactive, paths, seed), runs)
             result = summarise(table, "monte_carlo", engine.name, problem.dynamics.dt)
         hits = int(table["hits"].sum())
@@ -87,21 +76,26 @@ def monte_carlo(
         notes = start_warnings(table)
         if hits == 0 and not notes:
             notes = [
-                f"None of the {paths:,} paths hit, so all that is known is "
-                f"p < {result.interval()[1]:.3g}. Use ams or ips, or more paths."
+                Caveat(
+                    "no-hits",
+                    f"None of the {paths:,} paths hit, so all that is known is p < "
+                    f"{result.interval()[1]:.3g}. Use ams or ips, or more paths.",
+                )
             ]
         return job.finish(with_warnings(result, *notes))
 
 
 @dataclass(eq=False)
-class _Unselected(Particles):
+class _Unselected(ParticleSystem):
     """`paths` particles in all. The last particle of some runs is spare, and counts for nothing."""
 
     paths: int
 
-    def log_weights(self, swarm: Swarm, runs: range) -> Tensor:
+    def log_weights(self, generation: Generation, runs: range) -> Tensor:
         all_runs = runs_for(self.paths)
-        logs = torch.full_like(swarm.selected, math.log(all_runs / self.paths)).view(len(runs), -1)
+        logs = torch.full_like(generation.selected, math.log(all_runs / self.paths)).view(
+            len(runs), -1
+        )
         full_runs = self.paths - all_runs * (self.replicas - 1)
         logs[max(0, full_runs - runs.start) :, -1] = -math.inf
         return logs

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrare import checks as check
 from torchrare.problems import Dynamics, StateFunction
 
 _LARGEST_SHIFT = 4.0  # In standard deviations. A wild network must not throw a state to infinity.
@@ -72,10 +71,23 @@ class Steering:
         slope = slope.reshape(len(own), -1)
         length = _dot(slope, slope).sqrt()
         shift = slope * (strength / (length / _LARGEST_SHIFT).clamp(min=1))[:, None]
-        if self.tries == 1:
-            kept, log_ratio = _shifted(own.reshape(len(own), -1), shift)
-            return Steered(kept.view_as(own), log_ratio.double(), level + _dot(slope, kept), None)
+        if self.tries > 1:
+            return self._among_tries(step, log_h, lost, noise, strength, level, slope, shift)
+        kept, log_ratio = _shifted(own.reshape(len(own), -1), shift)
+        return Steered(kept.view_as(own), log_ratio.double(), level + _dot(slope, kept), None)
 
+    def _among_tries(
+        self,
+        step: StateFunction,
+        log_h: StateFunction,
+        lost: StateFunction,
+        noise: Tensor,
+        strength: Tensor,
+        level: Tensor,
+        slope: Tensor,
+        shift: Tensor,
+    ) -> Steered:
+        own = noise[:, 0]
         *tries, last = noise.reshape(len(own), self.tries + 1, -1).unbind(1)
         wide = 2 * self.tries // 3
         near, candidates, scores = self.tries - wide, [], []
@@ -115,13 +127,6 @@ class WithTries(Dynamics):
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
         return self._dynamics.step(state, noise if self._steering.tries == 1 else noise[:, 0])
-
-
-def logit_at(committor: Callable[..., Tensor], states: Tensor, index: Tensor) -> Tensor:
-    """The committor's logit at `states`, which are `index` steps from the start."""
-    timed = check.required_arguments(committor) > 1
-    logit = committor(states, index) if timed else committor(states)
-    return check.per_state("committor", logit, states)
 
 
 def noise_slope(after_step: Callable[[Tensor], Tensor], noise: Tensor) -> tuple[Tensor, Tensor]:

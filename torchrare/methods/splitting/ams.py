@@ -6,19 +6,18 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.engine import noise
-from torchrare.engine.backends import open_engine
 from torchrare.engine.base import Engine
-from torchrare.engine.population import Population
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
+from torchrare.engine.tensor import TensorEngine
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Table, open_job, resumable
+from torchrare.jobs import Checkpoint, Table, resumable
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import (
     Observables,
     Reactive,
@@ -26,10 +25,14 @@ from torchrare.methods.reactive import (
     summarise,
     transition_process,
 )
+from torchrare.methods.splitting.cloning import clone, decided_runs
+from torchrare.methods.splitting.population import Population, level_arrays
 from torchrare.methods.splitting.trust import ancestry, assess_splitting
 from torchrare.problems import Transition
 from torchrare.progress import Progress
 from torchrare.results.estimates import Estimate, with_warnings
+
+_QUORUM = 0.4  # When steps are very cheap, it pays to wait until this share of the runs is decided.
 
 
 @resumable
@@ -82,19 +85,13 @@ def ams(
         log P(max ξ > level); "states" and "state_log_weights", branch points spread evenly across
         levels; "durations" and "duration_weights"; and the "iterations" of each run.
     """
+    options = Options.of(locals())
     check.function("xi", xi)
     replicas, kill = check_sizes(replicas, kill)
-    runs = check.count("runs", runs)
-    reactive = Reactive(observables, keep_paths, thin, runs)
+    reactive = options.reactive(runs := check.count("runs", runs))
     process = reactive.watching(transition_process(problem, "ams", max_steps, xi=xi))
-    functions = {"xi": xi, "observables": observables}
-    settings = {"replicas": replicas, "kill": kill, "runs": runs, "thin": reactive.thin}
-    with open_job(
-        "ams", problem, functions, settings, seed=seed, progress=progress, checkpoint=checkpoint
-    ) as job:
-        engine = open_engine(
-            process, problem.start, backend=backend, device=device, compile=compile
-        )
+    with options.job("ams", {"xi": xi}, {"replicas": replicas, "kill": kill, "runs": runs}) as job:
+        engine = options.engine(process)
         run_seed = job.seed_for("runs")
         starts = partial(draw_starts, problem.start, replicas, run_seed, device=engine.device)
         splitting = AdaptiveSplitting(engine, starts, reactive, replicas, kill, runs, run_seed)
@@ -111,6 +108,28 @@ def check_sizes(replicas: int, kill: int | None) -> tuple[int, int]:
             "A tenth of the replicas is a good choice."
         )
     return replicas, kill
+
+
+def iterate(population: Population, runs: Tensor) -> int:
+    """One iteration of each of `runs`, in which it is decided. Returns the number of clones.
+
+    `native_branching` follows the same rule with the same draws, as tests require.
+    """
+    p, size = population, population.size
+    # Find the level: Z is the `kill`-th lowest maximum.
+    maxima = p.replicas.level.view(-1, size).index_select(0, runs)
+    z = maxima.kthvalue(p.kill, dim=1).values
+    # Kill all at or below it. If that is everybody, Z is infinite or the run has died out.
+    killed = maxima <= z[:, None]
+    deaths = torch.zeros_like(p.clones).index_copy_(0, runs, killed.sum(1))
+    p.done |= deaths == size
+    deaths.masked_fill_(deaths == size, 0)
+    # Reweight by the share that survives.
+    p.level = torch.where(deaths > 0, p.level.index_copy(0, runs, z.double()), p.level)
+    p.log_weight += torch.log((size - deaths).double() / size)
+    p.iterations += deaths > 0
+    # Clone a uniformly drawn survivor into each freed row, from its first state strictly above Z.
+    return clone(p, runs, killed, deaths)
 
 
 @dataclass(eq=False)
@@ -130,6 +149,11 @@ class AdaptiveSplitting:
         # About `replicas` clones are born while the probability falls by a factor e.
         per_factor_e = min(512, 2**18 // self.engine.replica_bytes) // self.runs
         self._stride = max(1, self.replicas // max(2, per_factor_e))
+        self._native = None
+        if self.engine.name == "fused":  # Its modules load LLVM, so they wait until it is used.
+            from torchrare.methods.splitting.native_branching import NativeBranching
+
+            self._native = NativeBranching(self.engine)
 
     def start(self, runs: range) -> Population:
         engine = self.engine
@@ -140,11 +164,25 @@ class AdaptiveSplitting:
         return Population.of(replicas, engine.new_maxima(replicas), key, self.kill, self._stride)
 
     def advance(self, state: Population) -> float:
-        if self.engine.evolve(state):
+        """Move the paths for a moment, and then make the iterations that are decided."""
+        self.engine.advance_recording(state.replicas, state.maxima, floor=state.level)
+        if self._native.iterate(state) if self._native else self._iterate(state):
             return 1.0
         # The number of iterations is not known beforehand: this is half done at p = 1e-4.
         depth = state.most_clones / state.size
         return depth / (depth + 9)
+
+    def _iterate(self, state: Population) -> bool:
+        """Iterate in torch, and return whether every run has ended."""
+        assert isinstance(self.engine, TensorEngine)
+        quorum = _QUORUM if self.engine.takes_strides else 0.0
+        while True:
+            runs, ended = decided_runs(state, quorum)
+            if not len(runs):
+                return ended
+            # Only with few deaths in an iteration is the next one often decided already.
+            if iterate(state, runs) and state.kill**2 >= state.size:
+                return False
 
     def finish(self, state: Population, runs: range) -> Table:
         size, replicas = state.size, state.replicas
@@ -152,14 +190,7 @@ class AdaptiveSplitting:
         table = self.reactive.table(replicas, log_weight, runs, self.engine.process.dynamics.dt)
         table["steps"] = (state.steps + replicas.clock.view(-1, size).sum(1)).cpu()
         table["iterations"] = state.iterations.cpu()
-        table |= ancestry(replicas, size, len(runs))
-
-        marks = state.milestones
-        table["milestones"] = -(-state.clones.cpu() // marks.stride)
-        reached = torch.arange(len(marks.level), device="cpu") < table["milestones"][:, None]
-        for name in ("level", "log_weight", "state"):
-            table[f"milestones/{name}"] = getattr(marks, name).cpu().transpose(0, 1)[reached]
-        return table
+        return table | ancestry(replicas, size, len(runs)) | state.milestones.table(state.clones)
 
     def summarise(self, table: Table) -> Estimate:
         """The probability, from the table of all runs."""
@@ -167,32 +198,13 @@ class AdaptiveSplitting:
         iterations = float(table["iterations"].double().mean())
         result = replace(
             result,
-            arrays=result.arrays | _level_arrays(table) | {"iterations": table["iterations"]},
+            arrays=result.arrays | level_arrays(table) | {"iterations": table["iterations"]},
             diagnostics={"iterations": iterations},
         )
         stages = max(1.0, iterations)
         survival = math.exp(max(result.log_value / stages, -50))
         ideal = stages * (1 / survival - 1)
-        result = assess_splitting(result, table, self.engine, self.replicas, ideal, survival)
+        result = assess_splitting(
+            result, table, self.engine, self.starts, self.replicas, ideal, survival
+        )
         return with_warnings(result, *start_warnings(table))
-
-
-def _level_arrays(table: Table, points: int = 200, most_runs: int = 512) -> dict[str, Tensor]:
-    """The branch points, and P(max ξ > level) averaged over the first runs."""
-    level, log_weight = table["milestones/level"], table["milestones/log_weight"]
-    arrays = {"states": table["milestones/state"], "state_log_weights": log_weight}
-    finite = np.sort(level[level.isfinite()].numpy())
-    if not len(finite):
-        return arrays
-    grid = np.unique(finite[np.linspace(0, len(finite) - 1, points).astype(int)])
-    ends = np.cumsum(table["milestones"][:most_runs].numpy())
-    curves = []
-    for run, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
-        final = float(table["log_value"][run])
-        if first == last:
-            curves.append(np.full_like(grid, final))
-        else:
-            levels = np.maximum(level[first:last].numpy(), finite[0])
-            curves.append(np.interp(grid, levels, log_weight[first:last].numpy(), right=final))
-    mean = torch.from_numpy(np.stack(curves)).logsumexp(0) - math.log(len(curves))
-    return arrays | {"levels": torch.from_numpy(grid), "log_probabilities": mean}

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,13 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS
+from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Job, open_job, resumable
+from torchrare.jobs import Checkpoint, Job, resumable
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import (
     Observables,
-    Reactive,
     start_warnings,
     summarise,
     transition_process,
@@ -65,12 +67,9 @@ def fixed_effort(
     The other arguments are those of `ams`. `result.arrays["level_probabilities"]` holds the
     probability of each stage, given the one before.
     """
-    engine = {"device": device, "backend": backend, "compile": compile}
-    request = _Request(
-        problem, xi, replicas, runs, observables, keep_paths, thin, max_steps, engine
-    )
+    request = _Request(Options.of(locals()), xi, replicas, runs)
     given = _levels(levels)
-    with request.job("fixed_effort", {"levels": given}, seed, progress, checkpoint) as job:
+    with request.job("fixed_effort", {"levels": given}) as job:
         return job.finish(request.run(job, request.levels(job, given), None))
 
 
@@ -107,14 +106,11 @@ def fixed_splitting(
 
     The other arguments are those of `ams`.
     """
-    engine = {"device": device, "backend": backend, "compile": compile}
-    request = _Request(
-        problem, xi, replicas, runs, observables, keep_paths, thin, max_steps, engine
-    )
+    request = _Request(Options.of(locals()), xi, replicas, runs)
     given = _levels(levels)
     copies = None if factors is None else check.numbers_tensor("factors", factors).tolist()
     settings = {"levels": given, "factors": copies}
-    with request.job("fixed_splitting", settings, seed, progress, checkpoint) as job:
+    with request.job("fixed_splitting", settings) as job:
         placed = request.levels(job, given)
         chosen = request.factors(job, placed) if copies is None else _factors(copies, len(placed))
         return job.finish(request.run(job, placed, chosen))
@@ -124,51 +120,32 @@ def fixed_splitting(
 class _Request:
     """The arguments that the two methods share, and what both do with them."""
 
-    problem: Transition
+    options: Options
     xi: Callable[..., Tensor]
     replicas: int
     runs: int
-    observables: Observables
-    keep_paths: bool
-    thin: int
-    max_steps: int
-    engine: dict[str, Any]
 
     def __post_init__(self) -> None:
         check.function("xi", self.xi)
         self.replicas = check.count("replicas", self.replicas)
         self.runs = check.count("runs", self.runs)
-        self.reactive = Reactive(self.observables, self.keep_paths, self.thin, self.runs)
-        process = transition_process(self.problem, "Splitting", self.max_steps, xi=self.xi)
+        self.problem, max_steps = self.options.problem, self.options.max_steps
+        self.reactive = self.options.reactive(self.runs)
+        process = transition_process(self.problem, "Splitting", max_steps, xi=self.xi)
         self.process = self.reactive.watching(process)
-        self.pilot = {"replicas": max(self.replicas, 200), "runs": _PILOT_RUNS, **self.engine}
+        sizes = {"replicas": max(self.replicas, 200), "runs": _PILOT_RUNS, "max_steps": max_steps}
+        self.pilot: dict[str, Any] = self.options.placement | sizes
         self.pilot_steps = 0
 
-    def job(
-        self,
-        method: str,
-        settings: dict[str, Any],
-        seed: int | None,
-        progress: Progress,
-        checkpoint: Checkpoint,
-    ) -> Any:
-        functions = {"xi": self.xi, "observables": self.observables}
-        sizes = {"replicas": self.replicas, "runs": self.runs, "thin": self.reactive.thin}
-        return open_job(
-            method,
-            self.problem,
-            functions,
-            sizes | settings,
-            seed=seed,
-            progress=progress,
-            checkpoint=checkpoint,
-        )
+    def job(self, method: str, settings: dict[str, Any]) -> AbstractContextManager[Job]:
+        sizes = {"replicas": self.replicas, "runs": self.runs}
+        return self.options.job(method, {"xi": self.xi}, sizes | settings)
 
     def levels(self, job: Job, given: list[float] | None) -> list[float]:
         if given is not None:
             return given
         seed = job.seed_for("levels")
-        pilot = ams(self.problem, self.xi, max_steps=self.max_steps, seed=seed, **self.pilot)
+        pilot = ams(self.problem, self.xi, seed=seed, **self.pilot)
         self._account(pilot)
         stages = round(pilot.log_value / math.log(_BEST_SHARE))
         if stages < 2 or "levels" not in pilot.arrays:
@@ -179,9 +156,7 @@ class _Request:
 
     def factors(self, job: Job, levels: list[float]) -> list[float]:
         seed = job.seed_for("factors")
-        pilot = fixed_effort(
-            self.problem, self.xi, levels, max_steps=self.max_steps, seed=seed, **self.pilot
-        )
+        pilot = fixed_effort(self.problem, self.xi, levels, seed=seed, **self.pilot)
         self._account(pilot)
         # Each stage then begins with about `replicas` paths.
         return (1 / pilot.arrays["level_probabilities"][:-1]).tolist()
@@ -195,7 +170,7 @@ class _Request:
             )
 
     def run(self, job: Job, levels: list[float], factors: list[float] | None) -> Estimate:
-        engine = open_engine(self.process, self.problem.start, **self.engine)
+        engine = self.options.engine(self.process)
         seed = job.seed_for("runs")
         stages = LevelByLevel(
             engine, self.problem.start, self.reactive, self.replicas, levels, factors, seed
@@ -218,7 +193,8 @@ class _Request:
         # Stage i adds (1 - p_i) / (the expected number of paths that pass it).
         arrivals = passed if factors is None else (reached + _log_copies(factors)).exp()
         ideal = float(((1 - passed) / arrivals).sum())
-        result = assess_splitting(result, table, engine, self.replicas, ideal, survival=0.0)
+        starts = partial(draw_starts, self.problem.start, self.replicas, seed, device=engine.device)
+        result = assess_splitting(result, table, engine, starts, self.replicas, ideal, survival=0.0)
         return with_warnings(result, *start_warnings(table))
 
 

@@ -6,6 +6,7 @@ calibrated by scripts/validate_error_bars.py.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -14,6 +15,7 @@ from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT
 from torchrare.engine.replicas import Replicas
 from torchrare.jobs import Table
+from torchrare.methods.committors import has_validated_xi
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
@@ -29,11 +31,18 @@ def ancestry(replicas: Replicas, size: int, runs: int) -> Table:
 
 
 def assess_splitting(
-    result: Estimate, table: Table, engine: Engine, replicas: int, ideal: float, survival: float
+    result: Estimate,
+    table: Table,
+    engine: Engine,
+    starts: Callable[[range], torch.Tensor],
+    replicas: int,
+    ideal: float,
+    survival: float,
 ) -> Estimate:
     """Add diagnostics, and say when the interval should not be trusted.
 
     Args:
+        starts: Gives the starting states of some runs.
         ideal: replicas x relative variance that a perfect ξ would give with these levels.
         survival: The share of replicas that an AMS iteration keeps; 0 for classical splitting,
             whose copies are shared out evenly.
@@ -44,11 +53,14 @@ def assess_splitting(
         "extinct_runs": float(extinct),
         "ancestors": float(table["ancestors"].double().mean()),
     }
-    notes = []
+    notes: list[str] = []
     if extinct == runs:
         notes.append(
-            f"All {runs} runs died out before B, so the estimate is 0 and only bounds p from "
-            f"above. Use more replicas or an xi that rises all the way to B, or {_LEARN}."
+            Caveat(
+                "no-hits",
+                f"All {runs} runs died out before B, so the estimate is 0 and only bounds p from "
+                f"above. Use more replicas or an xi that rises all the way to B, or {_LEARN}.",
+            )
         )
     else:
         shares = torch.softmax(result.log_per_run, 0)
@@ -70,7 +82,9 @@ def assess_splitting(
         is_rare = result.log_value + math.log(replicas * runs) < math.log(10)
         if is_rare and engine.shape.numel() > 1:  # A line has one channel.
             excess = diagnostics["normalised_variance"] / max(ideal, 1.0)
-            if loss > _loss_limit(engine, survival, kinship):
+            limit = 1.8 + 0.6 * survival - 1.5 * kinship
+            # Steps that overshoot the levels lose lineages too, and that hides nothing.
+            if loss > _LARGEST_EXCESS or (loss > limit and not has_validated_xi(engine, starts)):
                 notes.append(_channel_warning(_lineages(loss, diagnostics["ancestors"])))
             elif runs >= 8 and excess > _LARGEST_EXCESS:
                 notes.append(_channel_warning(f"the variance is {excess:.0f} times the ideal one"))
@@ -80,25 +94,17 @@ def assess_splitting(
 def _spread_warnings(result: Estimate, shares: torch.Tensor) -> list[str]:
     runs, effective = len(shares), 1 / float((shares**2).sum())
     if runs == 1:
-        return ["One run gives no error bar. Use several runs, such as 32."]
+        return [Caveat("no-error-bar", "One run gives no error bar. Use several runs, such as 32.")]
     if effective < runs / 2 and (effective < 5 or result.error_law.skew > 0.45):
         return [
             Caveat(
                 "few-runs-dominate",
-                f"The error bar should not be trusted: a few runs carry the estimate (the "
-                f"largest of {runs} holds {float(shares.max()):.0%} of it), so it is probably too "
-                f"narrow. Use more replicas or a better xi, or {_LEARN}.",
+                "The error bar should not be trusted: a few runs carry the estimate (the largest "
+                f"of {runs} holds {float(shares.max()):.0%} of it), so it is probably too narrow. "
+                f"Use more replicas or a better xi, or {_LEARN}.",
             )
         ]
     return []
-
-
-def _loss_limit(engine: Engine, survival: float, kinship: float) -> float:
-    """Steps that overshoot the levels lose lineages too, and that hides nothing."""
-    xi = engine.process.xi
-    if getattr(xi, "steps", 0) and not getattr(xi, "warnings", True):  # A validated committor.
-        return _LARGEST_EXCESS
-    return 1.8 + 0.6 * survival - 1.5 * kinship
 
 
 def _lineages(loss: float, ancestors: float) -> str:
@@ -113,7 +119,7 @@ def _lineages(loss: float, ancestors: float) -> str:
 def _channel_warning(evidence: str) -> str:
     return Caveat(
         "missing-channel",
-        f"The error bar should not be trusted: {evidence}. Such an xi can miss a whole channel "
-        "from A to B, and the estimate is then far too low. Use a better xi: estimate() and "
-        "--method auto learn one, and features= improves it.",
+        f"The error bar should not be trusted: {evidence}. Such an xi can miss a whole "
+        "channel from A to B, and the estimate is then far too low. Use a better xi: "
+        "estimate() and --method auto learn one, and features= improves it.",
     )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchrare.compiler.routine import F32, F64, I8, I32, Array, Routine, Value
+from torchrare.compiler.routine import F32, F64, I8, I32, Array, Register, Routine
 from torchrare.engine.replicas import Replicas
 
 NONE = -1  # The end of a list of maxima.
@@ -53,7 +53,7 @@ def copy(r: Routine, layout: Layout, source: Place, target: Place) -> None:
     target.frame[0] = source.frame[0]
 
 
-class Rows:
+class NativeReplicas:
     """Native access to `Replicas`, and to each row's list of maxima, in increasing order.
 
     A row that has not moved since its birth has an empty list: it is its own only maximum.
@@ -66,7 +66,7 @@ class Rows:
         self.origin = r.array("origin", I32)
         self.head, self.tail = r.array("head", I32), r.array("tail", I32)
 
-    def row(self, index: Value) -> Place:
+    def row(self, index: Register) -> Place:
         r, layout = self.r, self.layout
         return Place(
             state=Array(
@@ -78,7 +78,7 @@ class Rows:
             frame=Array(r.argument("frame") + index * 4, I32),
         )
 
-    def node(self, index: Value, pool: str = "nodes") -> Place:
+    def node(self, index: Register, pool: str = "nodes") -> Place:
         layout = self.layout
         address = self.r.argument(pool) + index * layout.node_bytes
         return Place(
@@ -93,7 +93,7 @@ class Rows:
         """The next maximum after each one."""
         return Array(self.r.argument(pool), I32, self.layout.node_bytes)
 
-    def append(self, index: Value, node: Value, source: Place, pool: str = "nodes") -> None:
+    def append(self, index: Register, node: Register, source: Place, pool: str = "nodes") -> None:
         """Store `source` in the free `node`, at the end of the list of the row `index`."""
         r, links = self.r, self.links(pool)
         copy(r, self.layout, source, self.node(node, pool))
@@ -103,7 +103,7 @@ class Rows:
         self.head[index] = r.where(is_first, node, self.head[index])
         self.tail[index] = node
 
-    def first_above(self, index: Value, level: Value) -> Value:
+    def first_above(self, index: Register, level: Register) -> Register:
         """The first node above `level` in the list of a row, or NONE."""
         r = self.r
         node = r.variable(self.head[index])
@@ -115,7 +115,7 @@ class Rows:
 
 
 def row_arguments(replicas: Replicas) -> dict[str, Tensor | int]:
-    """The arguments that `Rows` reads."""
+    """The arguments that `NativeReplicas` reads."""
     names = ("state", "tally", "clock", "level", "frame", "status", "key", "origin")
     for name in names:
         setattr(replicas, name, getattr(replicas, name).contiguous())

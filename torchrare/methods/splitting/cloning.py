@@ -1,4 +1,4 @@
-"""One AMS iteration for every run in which it is decided, on the device."""
+"""The bookkeeping of `ams.iterate`, for any device: which runs are decided, and their clones."""
 
 import math
 
@@ -6,17 +6,18 @@ import torch
 from torch import Tensor
 
 from torchrare.engine import noise
-from torchrare.engine.population import Population
 from torchrare.engine.process import HIT, RUNNING
 from torchrare.engine.tensor.maxima import COLUMNS
+from torchrare.methods.splitting.population import Population
 
 _PRUNE_EVERY = 4  # Times in the span of `size` clones, which is about a factor e in probability.
 
 
-def branch(population: Population, patience: float) -> tuple[bool, int]:
-    """See `Engine.evolve`. Returns whether all runs have ended, and how many clones were born.
+def decided_runs(population: Population, quorum: float) -> tuple[Tensor, bool]:
+    """The runs whose next iteration is decided, and whether all runs have ended.
 
-    Nothing is done until the share `patience` of the unfinished runs is decided.
+    It is decided once the `kill` lowest maxima, and their ties, belong to paths that have stopped.
+    None is returned until the share `quorum` of the unfinished runs is decided.
     """
     p, replicas, size = population, population.replicas, population.size
     level = replicas.level.view(-1, size)
@@ -25,39 +26,34 @@ def branch(population: Population, patience: float) -> tuple[bool, int]:
     below = (level < lowest[:, None]).sum(1, dtype=torch.int32)
     decided = ((below >= p.kill) | (lowest == math.inf)) & (p.done == 0)
     ready, ended = torch.stack([decided.sum(), p.done.sum()]).tolist()
-    if ready < max(1, patience * (len(level) - ended)):
-        return ended == len(level), 0
+    if ready < max(1, quorum * (len(level) - ended)):
+        return p.clones[:0], ended == len(level)
+    return decided.nonzero_static(size=ready)[:, 0], False
 
-    runs = decided.nonzero_static(size=ready)[:, 0]
-    level = level.index_select(0, runs)
-    z = level.kthvalue(p.kill, dim=1).values
-    killed = level <= z[:, None]
-    deaths = torch.zeros_like(p.clones).index_copy_(0, runs, killed.sum(1))
-    p.done |= deaths == size  # Either nobody survives, or Z is infinite.
-    deaths.masked_fill_(deaths == size, 0)
-    summary = torch.stack([deaths.sum(), (p.clones + deaths).max(), p.done.min().long()])
-    births, most_clones, finished = summary.tolist()
+
+def clone(p: Population, runs: Tensor, killed: Tensor, deaths: Tensor) -> int:
+    """Replace the replicas that are `killed`, (len(runs), size), and return their number.
+
+    Args:
+        deaths: That number for every run of the population; 0 for a run that has ended.
+    """
+    births, most_clones = torch.stack([deaths.sum(), (p.clones + deaths).max()]).tolist()
     if births:
-        p.level = torch.where(deaths > 0, p.level.index_copy(0, runs, z.double()), p.level)
-        p.log_weight += torch.log((size - deaths).double() / size)
-        p.iterations += deaths > 0
         p.milestones.make_room(most_clones + p.milestones.stride)
         which, row = (killed & (deaths[runs] > 0)[:, None]).nonzero_static(size=births).unbind(1)
         run = runs.index_select(0, which)
-        _clone(p, run, run * size + row, deaths)
-        if _PRUNE_EVERY * most_clones // size > _PRUNE_EVERY * p.most_clones // size:
-            p.maxima.prune(p.level, size)
+        _fill(p, run, run * p.size + row, deaths)
+        if _PRUNE_EVERY * most_clones // p.size > _PRUNE_EVERY * p.most_clones // p.size:
+            p.maxima.prune(p.level, p.size)
         p.most_clones = most_clones
-    return bool(finished), births
+    return births
 
 
-def _clone(p: Population, run: Tensor, rows: Tensor, deaths: Tensor) -> None:
+def _fill(p: Population, run: Tensor, rows: Tensor, deaths: Tensor) -> None:
     """Fill `rows`, which are in order and belong to the runs `run`, with clones of survivors."""
     replicas, size = p.replicas, p.size
     order = torch.arange(len(rows), device=rows.device)
-    earlier = (deaths.cumsum(0) - deaths).index_select(
-        0, run
-    )  # Deaths in the runs before this one.
+    earlier = (deaths.cumsum(0) - deaths).index_select(0, run)  # Deaths in the runs before.
     number = p.clones.index_select(0, run) + order - earlier
     key = noise.child_keys(p.key.index_select(0, run), size + number)
     # The survivor of a given rank comes after the killed rows that have at most that many

@@ -1,4 +1,4 @@
-"""Native selection: the rule and the draws of `swarm.select`, a run at a time, in cache."""
+"""Native selection: the rule and the draws of `system.select`, a run at a time, in cache."""
 
 import math
 from functools import cache
@@ -9,13 +9,16 @@ from llvmlite import ir
 from torch import Tensor
 
 from torchrare.compiler import Kernel, compile_graph, trace
-from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value
-from torchrare.engine import memory, resampling
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Register, Routine
+from torchrare.engine import memory
+from torchrare.engine.base import Engine
+from torchrare.engine.fused import FusedEngine
+from torchrare.engine.fused.layout import Layout
 from torchrare.engine.fused.lockstep import Lockstep, copy_block
-from torchrare.engine.fused.rows import Layout
 from torchrare.engine.fused.threads import run_together
 from torchrare.engine.fused.time_loop import FAULT, NEXT_ROW, Lanes
-from torchrare.engine.swarm import Swarm
+from torchrare.methods.particles import resampling
+from torchrare.methods.particles.generation import Generation
 
 _BLOCK = 16  # Children whose parents are found together.
 _PADDING = 256  # Scratch arrays are written in whole blocks and whole sets of lanes.
@@ -52,7 +55,7 @@ class _Selection:
                     self.select(run)
         return r.compile()
 
-    def select(self, run: Value) -> None:
+    def select(self, run: Register) -> None:
         r, size, row = self.r, self.size, self.layout.tallies * 8
         tally = Array(r.argument("tally") + run * size * row, F64, row)
         selected = Array(r.argument("selected") + run * size * 8, F64)
@@ -78,7 +81,7 @@ class _Selection:
                 log_mean = largest + r.intrinsic("llvm.log.f64", total / size.real())
                 log_norm[run], selections[run] = log_norm[run] + log_mean, selections[run] + 1
 
-    def exponentiate(self, largest: Value) -> tuple[Value, Value]:
+    def exponentiate(self, largest: Register) -> tuple[Register, Register]:
         """Turn log weights into weights of at most 1. Returns their sum, and that of squares."""
         r, kernel, frame = self.r, _exp_kernel(), self.r.argument("frame")
         logs, offset = (frame + offset for offset in kernel.input_offsets)
@@ -92,10 +95,10 @@ class _Selection:
             weight = self.weights[i]
             for total, term in zip(sums, (weight, weight * weight), strict=True):
                 # Free to add in lanes, in an order that depends only on the size.
-                total.set(Value(r, r.builder.fadd(total.read(), term.read(), flags=["reassoc"])))
+                total.set(Register(r, r.builder.fadd(total.read(), term.read(), flags=["reassoc"])))
         return sums
 
-    def draw(self, run: Value, count: Value) -> None:
+    def draw(self, run: Register, count: Register) -> None:
         """Fill `draws` up to `count`, and a block beyond."""
         r, kernel, frame = self.r, _draw_kernel(self.scheme), self.r.argument("frame")
         pair, stride, key, step = (Array(frame + offset, I32) for offset in kernel.input_offsets)
@@ -106,13 +109,15 @@ class _Selection:
         for block in r.range((count + _BLOCK) // (2 * kernel.lanes) + 1):
             self.evaluate("draw", kernel, self.draws, block, width=2)
 
-    def evaluate(self, name: str, kernel: Kernel, target: Array, block: Value, width: int) -> None:
+    def evaluate(
+        self, name: str, kernel: Kernel, target: Array, block: Register, width: int
+    ) -> None:
         r, frame = self.r, self.r.argument("frame")
         r.call(r.argument(name), frame, r.argument(f"{name}_data"))
         place = target.address + block * (8 * width * kernel.lanes)
         copy_block(F64, frame + kernel.output_offsets[-1], place, width, kernel.lanes)
 
-    def choose_parents(self, run: Value, children_per_weight: Value) -> None:
+    def choose_parents(self, run: Register, children_per_weight: Register) -> None:
         r, size, ticks = self.r, self.size, self.r.argument("ticks").real()
         certain = r.variable(0)
         for i in r.range(size):
@@ -144,12 +149,12 @@ class _Selection:
             self.points[j] = r.minimum(point, total - 1.0).integer()
         self.locate(count, Array(self.parents.address + certain * 4, I32))
 
-    def locate(self, count: Value, parents: Array) -> None:
+    def locate(self, count: Register, parents: Array) -> None:
         """Merge the points with the ends, a block of points at once to spare branches."""
         r, builder = self.r, self.r.builder
         wide, narrow = ir.VectorType(I64, _BLOCK), ir.VectorType(I32, _BLOCK)
 
-        def repeated(value: Value) -> Any:
+        def repeated(value: Register) -> Any:
             single = builder.insert_element(wide(ir.Undefined), value.read(), I32(0))
             return builder.shuffle_vector(single, single, narrow([0] * _BLOCK))
 
@@ -157,16 +162,19 @@ class _Selection:
         for block in r.range((count + (_BLOCK - 1)) // _BLOCK):
             first = block * _BLOCK
             points = builder.load(self.points.pointer(first, wide), align=1)
-            last, found = self.points[first + (_BLOCK - 1)], r.variable(Value(r, repeated(passed)))
+            last, found = (
+                self.points[first + (_BLOCK - 1)],
+                r.variable(Register(r, repeated(passed))),
+            )
             with r.loop() as leave_if:
                 leave_if(self.ends[passed] > last)
                 beyond = builder.icmp_signed("<=", repeated(self.ends[passed]), points)
-                found.set(found + Value(r, builder.zext(beyond, wide)))
+                found.set(found + Register(r, builder.zext(beyond, wide)))
                 passed.set(passed + 1)
             found_narrow = builder.trunc(found.read(), narrow)
             builder.store(found_narrow, parents.pointer(first, narrow), align=1)
 
-    def inherit(self, run: Value) -> None:
+    def inherit(self, run: Register) -> None:
         r, spare, columns = self.r, self.copies, []
         for number, size in enumerate(self.row_bytes):
             word, width = (I32, size // 4) if size % 8 else (I64, size // 8)
@@ -202,39 +210,71 @@ def _selection(scheme: str, row_bytes: tuple[int, ...], layout: Layout, lanes: L
     return _Selection(scheme, row_bytes, layout).emit(lanes)
 
 
-class Selector:
+class NativeSelection:
     """Marches and selects, with whole runs to each thread, which then never waits for another."""
 
-    def __init__(self, layout: Layout, lanes: Lanes, lane_frames: list[Tensor]) -> None:
-        self._layout, self._lanes, self._lane_frames = layout, lanes, lane_frames
+    def __init__(self, engine: Engine) -> None:
+        assert isinstance(engine, FusedEngine)
+        self._engine = engine
         self._scratch: list[Tensor] = []
 
-    def run(
-        self, swarm: Swarm, scheme: str, threshold: float, threads: int, marching: dict[str, Any]
+    def select(self, generation: Generation, scheme: str, threshold: float) -> None:
+        """As `system.select`."""
+        threads = min(self._engine.threads, 1 + len(generation.replicas) // 2**14)
+        self._run(generation, 1, 0, scheme, threshold, threads)
+
+    def cycle(
+        self, generation: Generation, cycles: int, steps: int, scheme: str, threshold: float
+    ) -> bool:
+        """March `steps` and select, `cycles` times; unless whole runs would leave threads idle."""
+        engine, runs = self._engine, len(generation.key)
+        threads = engine.threads_for(generation.replicas, steps)
+        if runs < 0.75 * threads * -(-runs // threads):
+            return False
+        self._run(generation, cycles, steps, scheme, threshold, engine.threads)
+        generation.step += cycles * steps
+        engine.raise_fault(generation.replicas)
+        return True
+
+    def _run(
+        self,
+        generation: Generation,
+        cycles: int,
+        steps: int,
+        scheme: str,
+        threshold: float,
+        threads: int,
     ) -> None:
-        """`marching` holds the number of "cycles", and the arguments of `Lockstep` for each."""
-        runs, size, columns = len(swarm.key), swarm.size, list(swarm.inherited().values())
+        engine, threads = self._engine, min(threads, len(generation.key))
+        marching = engine.march_arguments(generation.replicas, steps) | {"cycles": cycles}
+        runs, size, columns = (
+            len(generation.key),
+            generation.size,
+            list(generation.inherited().values()),
+        )
         row_bytes = tuple(memory.row_bytes(column) for column in columns)
         exp, draw = _exp_kernel(), _draw_kernel(scheme)
         frame_bytes = max(exp.frame_bytes, draw.frame_bytes) + 64
         needed = frame_bytes + (20 + sum(row_bytes)) * (size + _PADDING)
         if len(self._scratch) < threads or len(self._scratch[0]) < needed:
             # Torch aligns to 64 bytes, as a kernel's frame must be.
-            self._scratch = [swarm.key.new_empty(needed, dtype=torch.uint8) for _ in range(threads)]
+            self._scratch = [
+                generation.key.new_empty(needed, dtype=torch.uint8) for _ in range(threads)
+            ]
         names = ("size", "step", "selected", "log_norm", "selections", "discarded", "fault")
-        shared: dict[str, Any] = marching | {name: getattr(swarm, name) for name in names}
+        shared: dict[str, Any] = marching | {name: getattr(generation, name) for name in names}
         shared |= {f"column{number}": column for number, column in enumerate(columns)}
         shared |= {"exp": exp.address, "exp_data": exp.data}
         shared |= {"draw": draw.address, "draw_data": draw.data}
         shared |= {
             "runs": runs,
-            "run_key": swarm.key,
+            "run_key": generation.key,
             "ticks": resampling.ticks_per_child(size),
-            "threshold": swarm.log_norm.new_full((1,), threshold),
+            "threshold": generation.log_norm.new_full((1,), threshold),
             "chunk": max(1, min(_ROWS_AT_ONCE // size, runs // threads)),
         }
         own: list[dict[str, Any]] = [
             shared | {"lane_frame": lanes, "frame": mine, "scratch": mine.data_ptr() + frame_bytes}
-            for lanes, mine in zip(self._lane_frames[:threads], self._scratch, strict=False)
+            for lanes, mine in zip(engine.lane_frames[:threads], self._scratch, strict=False)
         ]
-        run_together(_selection(scheme, row_bytes, self._layout, self._lanes), own)
+        run_together(_selection(scheme, row_bytes, engine.layout, engine.lanes), own)

@@ -1,14 +1,16 @@
-"""The state of some runs of Adaptive Multilevel Splitting, which either back end can branch."""
+"""The state of some runs of Adaptive Multilevel Splitting, and what it records of the levels."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrare.engine import memory
 from torchrare.engine.replicas import Replicas
+from torchrare.jobs import Table
 from torchrare.storage.codec import stored_as
 
 
@@ -33,6 +35,15 @@ class Milestones:
                 memory.resized(column, 2 * needed, held)
                 for column in (self.level, self.log_weight, self.state)
             )
+
+    def table(self, clones: Tensor) -> Table:
+        """Those that runs with so many `clones` have reached, one run after another."""
+        counts = -(-clones.cpu() // self.stride)
+        reached = torch.arange(len(self.level), device="cpu") < counts[:, None]
+        return {"milestones": counts} | {
+            f"milestones/{name}": getattr(self, name).cpu().transpose(0, 1)[reached]
+            for name in ("level", "log_weight", "state")
+        }
 
 
 @stored_as("Population")
@@ -90,3 +101,24 @@ class Population:
                 stride, empty, empty, state.new_empty((0, runs, *state.shape[1:]))
             ),
         )
+
+
+def level_arrays(table: Table, points: int = 200, most_runs: int = 512) -> dict[str, Tensor]:
+    """The branch points, and P(max ξ > level) averaged over the first runs."""
+    level, log_weight = table["milestones/level"], table["milestones/log_weight"]
+    arrays = {"states": table["milestones/state"], "state_log_weights": log_weight}
+    finite = np.sort(level[level.isfinite()].numpy())
+    if not len(finite):
+        return arrays
+    grid = np.unique(finite[np.linspace(0, len(finite) - 1, points).astype(int)])
+    ends = np.cumsum(table["milestones"][:most_runs].numpy())
+    curves = []
+    for run, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
+        final = float(table["log_value"][run])
+        if first == last:
+            curves.append(np.full_like(grid, final))
+        else:
+            levels = np.maximum(level[first:last].numpy(), finite[0])
+            curves.append(np.interp(grid, levels, log_weight[first:last].numpy(), right=final))
+    mean = torch.from_numpy(np.stack(curves)).logsumexp(0) - math.log(len(curves))
+    return arrays | {"levels": torch.from_numpy(grid), "log_probabilities": mean}

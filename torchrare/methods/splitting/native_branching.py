@@ -1,4 +1,4 @@
-"""Native AMS iterations: the rule of `Engine.evolve`, with the same draws as the tensor back end.
+"""Native AMS iterations: the rule of `ams.iterate`, with the same draws.
 
 An iteration with kill = 1 is worth under a microsecond of stepping, so it cannot go through
 Python. One call makes every iteration that is decided.
@@ -9,25 +9,64 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Routine, Value, Variable
+from torch import Tensor
+
+from torchrare.compiler.routine import F64, I8, I32, I64, Array, Local, Native, Register, Routine
 from torchrare.engine import noise
-from torchrare.engine.fused.rows import NONE, Layout, Rows, copy
+from torchrare.engine.base import Engine
+from torchrare.engine.fused import FusedEngine
+from torchrare.engine.fused.layout import NONE, Layout, NativeReplicas, copy, row_arguments
+from torchrare.engine.fused.threads import aligned_bytes, run_together
 from torchrare.engine.process import HIT, RUNNING
+from torchrare.methods.splitting.population import Population
 
 _BLOCK = 32  # Levels are compared this many at a time, in arrays that are padded with infinity.
 _LARGE_PRIME = 2654435761
 _WORD = 0xFFFFFFFF
 
 
-def scratch_bytes(size: int) -> int:
-    """What each thread needs for runs of `size` replicas."""
-    return 29 * (size + _BLOCK)
+class NativeBranching:
+    """Hands the runs of one size to the native routine, on the threads of `engine`."""
+
+    def __init__(self, engine: Engine) -> None:
+        assert isinstance(engine, FusedEngine)
+        self._engine, self._next_run = engine, aligned_bytes(8)
+        self._scratch: list[Tensor] = []
+
+    def iterate(self, p: Population) -> bool:
+        """Make every iteration that is decided, and return whether every run has ended."""
+        runs, marks = len(p.key), p.milestones
+        marks.make_room(p.most_clones + p.size)  # One call replaces each row at most once.
+        threads = min(self._engine.threads, runs, 1 + len(p.replicas) // 2**14)
+        while len(self._scratch) < threads:
+            self._scratch.append(aligned_bytes(29 * (p.size + _BLOCK)))
+        self._next_run.numpy()[:] = 0
+        names = ("log_weight", "clones", "iterations", "steps", "done", "size", "kill")
+        shared = row_arguments(p.replicas) | p.maxima.arguments()
+        shared |= {name: getattr(p, name) for name in names}
+        shared |= {
+            "runs": runs,
+            "run_key": p.key,
+            "run_level": p.level,
+            "next_run": self._next_run,
+            "chunk": max(1, min(64, runs // (8 * threads))),
+            # By the birthday bound, a new clone leaves about this many more deaths decided.
+            "shortlist": p.kill + 3 * math.isqrt(p.size),
+            "stride": marks.stride,
+            "milestone_level": marks.level,
+            "milestone_log_weight": marks.log_weight,
+            "milestone_state": marks.state,
+        }
+        own = [shared | {"scratch": scratch} for scratch in self._scratch[:threads]]
+        run_together(_branching(self._engine.layout), own)
+        p.most_clones = int(p.clones.numpy().max())
+        return bool(p.done.numpy().all())
 
 
 class _Branching:
     def __init__(self, layout: Layout) -> None:
         self.r = r = Routine(as_written=True)
-        self.layout, self.rows = layout, Rows(r, layout)
+        self.layout, self.rows = layout, NativeReplicas(r, layout)
         self.size, self.kill = r.argument("size"), r.argument("kill")
         scratch, padded = r.argument("scratch"), self.size + _BLOCK
         self.levels = Array(scratch, layout.real)  # Of one run.
@@ -48,7 +87,7 @@ class _Branching:
                     self.branch_run(run)
         return r.compile()
 
-    def branch_run(self, run: Value) -> None:
+    def branch_run(self, run: Register) -> None:
         r, size, first = self.r, self.size, run * self.size
         self.levels.copy_from(self.rows.level, first, size)
         self.levels.fill(size, _BLOCK, math.inf)
@@ -77,28 +116,30 @@ class _Branching:
                 leave_if(deaths == size)
                 self.replace_killed(run, z, deaths.now(), bound)
 
-    def blocks(self, length: Value) -> Value:
+    def blocks(self, length: Register) -> Register:
         return (length + (_BLOCK - 1)) // _BLOCK
 
-    def matches(self, values: Array, length: Value, symbol: str, other: Any) -> Iterator[Value]:
+    def matches(
+        self, values: Array, length: Register, symbol: str, other: Any
+    ) -> Iterator[Register]:
         """Loop over the positions at which a comparison holds."""
         for block in self.r.range(self.blocks(length)):
             for bit in self.r.bits(values.mask(_BLOCK, symbol, other, block * _BLOCK)):
                 yield block * _BLOCK + bit
 
-    def count(self, values: Array, length: Value, symbol: str, other: Value) -> Value:
+    def count(self, values: Array, length: Register, symbol: str, other: Register) -> Register:
         r, total = self.r, self.r.variable(0)
         for block in r.range(self.blocks(length)):
             total.set(total + r.count_bits(values.mask(_BLOCK, symbol, other, block * _BLOCK)))
         return total.now()
 
-    def kth_lowest(self, values: Array, length: Value, k: Value) -> Value:
+    def kth_lowest(self, values: Array, length: Register, k: Register) -> Register:
         """Quickselect that moves nothing: it narrows a bracket, counting with SIMD comparisons."""
         r, blocks = self.r, self.blocks(length)
         low = r.variable(-math.inf)
         high = r.variable(r.where(self.count(values, length, "<=", low) >= k, low, math.inf))
         # Pivots come in a scrambled order, in case a sampler sorted the starts.
-        block, stride = r.variable(0), Value(r, I64(_LARGE_PRIME)) % blocks
+        block, stride = r.variable(0), Register(r, I64(_LARGE_PRIME)) % blocks
         for _ in r.range(blocks):
             with r.loop() as leave_if:
                 first = block * _BLOCK
@@ -113,7 +154,7 @@ class _Branching:
             block.set(r.where(block + stride < blocks, block + stride, block + stride - blocks))
         return high.now()
 
-    def replace_killed(self, run: Value, z: Value, deaths: Value, bound: Variable) -> None:
+    def replace_killed(self, run: Register, z: Register, deaths: Register, bound: Local) -> None:
         r, rows = self.r, self.rows
         log_weight, clones = r.array("log_weight", F64), r.array("clones", I64)
         iterations, steps = r.array("iterations", I64), r.array("steps", I64)
@@ -142,7 +183,7 @@ class _Branching:
                 self.store_milestone(run, number // r.argument("stride"), row, z)
         clones[run] = clones[run] + deaths
 
-    def survivor(self, rank: Value, deaths: Value) -> Value:
+    def survivor(self, rank: Register, deaths: Register) -> Register:
         """The row of the survivor of this rank, by bisection on the killed rows before it."""
         r = self.r
         passed, span = r.variable(0), r.variable(deaths)
@@ -154,7 +195,7 @@ class _Branching:
             span.set(span - half)
         return rank + passed + (self.killed[passed] - passed <= rank).integer()
 
-    def clone(self, parent: Value, row: Value, z: Value) -> None:
+    def clone(self, parent: Register, row: Register, z: Register) -> None:
         r, rows = self.r, self.rows
         node = rows.first_above(parent, z)
         with r.when(node == NONE):
@@ -165,7 +206,7 @@ class _Branching:
         rows.head[row], rows.origin[row] = NONE, rows.origin[parent]
         rows.status[row] = r.where(rows.level[row] == math.inf, HIT, RUNNING)
 
-    def store_milestone(self, run: Value, number: Value, row: Value, z: Value) -> None:
+    def store_milestone(self, run: Register, number: Register, row: Register, z: Register) -> None:
         r, width = self.r, self.layout.width
         index = number * r.argument("runs") + run
         r.array("milestone_level", F64)[index] = z
@@ -174,7 +215,7 @@ class _Branching:
             state = self.rows.row(row).state[i]
             r.array("milestone_state", self.layout.real)[index * width + i] = state
 
-    def birth_key(self, run: Value, birth: Value) -> tuple[Value, Value]:
+    def birth_key(self, run: Register, birth: Register) -> tuple[Register, Register]:
         """`noise.child_keys`, as two unsigned words."""
         key = self.r.array("run_key", I32)
         words = (key[run * 2], key[run * 2 + 1], key[run * 2] ^ key[run * 2 + 1] ^ noise.KEY_PARITY)
@@ -190,6 +231,6 @@ class _Branching:
 
 
 @cache
-def branching(layout: Layout) -> Native:
+def _branching(layout: Layout) -> Native:
     """One thread's part of the work: it takes `chunk` runs at a time until none is left."""
     return _Branching(layout).emit()

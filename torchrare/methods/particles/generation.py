@@ -1,4 +1,4 @@
-"""Runs of interacting particles, and their selection written with tensors."""
+"""The state of some runs of interacting particles."""
 
 import math
 from dataclasses import dataclass
@@ -6,15 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrare.engine import resampling
 from torchrare.engine.frames import Frames
 from torchrare.engine.replicas import Replicas
 from torchrare.storage.codec import stored_as
 
 
-@stored_as("ParticleSystem")
+@stored_as("Generation")
 @dataclass(eq=False)
-class Swarm:
+class Generation:
     """Runs of `size` particles each, in consecutive rows of `replicas`, all at the same `step`.
 
     The first tally of a particle is the sum of the log potentials along its path. The key of the
@@ -42,8 +41,8 @@ class Swarm:
     @staticmethod
     def of(
         state: Tensor, tallies: int, runs: range, key: Tensor, row_key: Tensor, thin: int | None
-    ) -> "Swarm":
-        """The swarm at step 0. It takes over `state`, which must be contiguous.
+    ) -> "Generation":
+        """The generation at step 0. It takes over `state`, which must be contiguous.
 
         A particle's key is that of its run, (runs, 2), xor that of its row in the run, (size, 2).
         Deriving each one apart would cost as much as several steps.
@@ -64,7 +63,7 @@ class Swarm:
             frame=torch.full_like(rows, -1) if thin is None else rows.clone(),
             frames=None if thin is None else Frames.of_starts(state, thin),
         )
-        return Swarm(
+        return Generation(
             replicas,
             size,
             key=key.contiguous(),
@@ -85,34 +84,21 @@ class Swarm:
         names = ("state", "tally", "origin") + (("frame",) if self.replicas.frames else ())
         return {name: getattr(self.replicas, name) for name in names}
 
+    def inherit(self, parents: Tensor, due: Tensor) -> None:
+        """In the runs that are `due`, replace the particles by copies of `parents`, of weight 1."""
+        replicas, size = self.replicas, self.size
+        rows = torch.arange(len(replicas), device=due.device).view(-1, size)
+        rows = torch.where(due[:, None], parents + rows[:, :1], rows).flatten()
+        for name, column in self.inherited().items():
+            setattr(replicas, name, column.index_select(0, rows))
+        now, before = replicas.tally[:, 0].view(-1, size), self.selected.view(-1, size)
+        self.selected = torch.where(due[:, None], now, before).flatten()
 
-def select(swarm: Swarm, scheme: str, threshold: float) -> None:
-    """`Engine.select`, for any device. The host does not wait for the device."""
-    replicas, size = swarm.replicas, swarm.size
-    logs = (replicas.tally[:, 0] - swarm.selected).view(-1, size)
-    smallest, largest = logs.amin(1), logs.amax(1)
-    swarm.discarded |= smallest == -math.inf
-    swarm.fault.masked_fill_(~(largest < math.inf) & (swarm.fault == 0), swarm.step)
+    def check_weights(self, smallest: Tensor, largest: Tensor) -> Tensor:
+        """Note zeros and faults from the range of each run's log weights. Say which can select.
 
-    # A run that has failed keeps its rows, for the error message.
-    sound = largest.isfinite() & (replicas.status.view(-1, size).amax(1) == 0)
-    weights = torch.where(sound[:, None], logs - largest[:, None], 0).exp_()
-    total, squares = _row_sums(weights), _row_sums(weights**2)
-    due = sound & (total**2 < threshold * size * squares)
-    if due.device.type == "cpu" and not due.numpy().any():
-        return
-
-    parents = resampling.parents(weights * (size / total)[:, None], swarm.key, swarm.step, scheme)
-    rows = torch.arange(len(replicas), device=due.device).view(-1, size)
-    rows = torch.where(due[:, None], parents + rows[:, :1], rows).flatten()
-    for name, column in swarm.inherited().items():
-        setattr(replicas, name, column.index_select(0, rows))
-    now, before = replicas.tally[:, 0].view(-1, size), swarm.selected.view(-1, size)
-    swarm.selected = torch.where(due[:, None], now, before).flatten()
-    swarm.log_norm += torch.where(due, largest + (total / size).log(), 0)
-    swarm.selections += due
-
-
-def _row_sums(values: Tensor) -> Tensor:
-    """The sums along the last axis, rounded in a way that does not depend on the other rows."""
-    return values.cumsum(-1)[..., -1]
+        A run that has failed keeps its rows, for the error message.
+        """
+        self.discarded |= smallest == -math.inf
+        self.fault.masked_fill_(~(largest < math.inf) & (self.fault == 0), self.step)
+        return largest.isfinite() & (self.replicas.status.view(-1, self.size).amax(1) == 0)

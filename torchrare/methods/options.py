@@ -1,0 +1,61 @@
+"""The keyword arguments that the methods with dynamics share. `ams` describes them."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields
+from typing import Any
+
+from torchrare.engine.backends import open_engine
+from torchrare.engine.base import Engine
+from torchrare.engine.process import DEFAULT_MAX_STEPS, Process
+from torchrare.jobs import Checkpoint, Job, open_job
+from torchrare.methods.reactive import Observables, Reactive
+from torchrare.progress import Progress
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """One call's problem and shared keywords, and the job and engines that follow from them."""
+
+    problem: Any
+    observables: Observables
+    keep_paths: bool
+    thin: int
+    seed: int | None
+    device: Any
+    backend: str
+    compile: bool
+    progress: Progress
+    checkpoint: Checkpoint
+    max_steps: int = DEFAULT_MAX_STEPS
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Options":
+        """From the `locals()` of a public method, whose signature spells the keywords out."""
+        return cls(**{f.name: arguments[f.name] for f in fields(cls) if f.name in arguments})
+
+    @property
+    def placement(self) -> dict[str, Any]:
+        """The keywords that say where to run, as another method takes them."""
+        return {"device": self.device, "backend": self.backend, "compile": self.compile}
+
+    def reactive(self, runs: int) -> Reactive:
+        """What to report of the paths that reach B."""
+        return Reactive(self.observables, self.keep_paths, self.thin, runs)
+
+    def engine(self, process: Process) -> Engine:
+        return open_engine(process, self.problem.start, **self.placement)
+
+    def job(
+        self, method: str, functions: dict[str, Any], settings: dict[str, Any]
+    ) -> AbstractContextManager[Job]:
+        """`open_job`, given the method's own `functions` and `settings`."""
+        return open_job(
+            method,
+            self.problem,
+            functions | {"observables": self.observables},
+            settings | {"thin": self.reactive(1).thin},
+            seed=self.seed,
+            progress=self.progress,
+            checkpoint=self.checkpoint,
+        )
