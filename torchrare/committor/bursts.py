@@ -26,8 +26,8 @@ from torchrare.engine.process import HIT, MISSED, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job, Table
+from torchrare.methods.sampling.guide import Guide
 from torchrare.methods.sampling.guided import DEFAULT_STRENGTH
-from torchrare.methods.sampling.steering import Steering
 from torchrare.problems import Transition
 
 _STATES_PER_RUN = 64
@@ -87,15 +87,13 @@ def burst_loss(committor: Committor, batch: Bursts) -> Tensor:
 class _Burst(Augmented):
     """The columns are the side, log h at the start, the last step, and 1 when it is to stop."""
 
-    def __init__(
-        self, problem: Transition, committor: Committor, steering: Steering | None
-    ) -> None:
+    def __init__(self, problem: Transition, committor: Committor, guide: Guide | None) -> None:
         super().__init__(problem, committor.state_shape)
-        self.committor, self.steering = committor, steering
+        self.committor, self.guide = committor, guide
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         shape = super().noise_shape_for(state_shape)
-        return shape if self.steering is None else self.steering.noise_shape(shape)
+        return shape if self.guide is None else self.guide.noise_shape(shape)
 
     def step_at(self, state: Tensor, noise: Tensor, index: Tensor) -> Tensor:
         return self.move(state, state.new_zeros(len(state), 1), noise, index)[0]
@@ -115,12 +113,12 @@ class _Burst(Augmented):
             return torch.where(side > 0, *self.sets(moved))
 
         log_weight = tally[:, 0]
-        if self.steering:
+        if self.guide:
             strength = torch.full_like(side, DEFAULT_STRENGTH)
-            draws, log_ratio, log_h, _ = self.steering.draw(step, log_h_at, lost, draws, strength)
+            draws, log_ratio, log_h, _ = self.guide.draw(step, log_h_at, lost, draws, strength)
             log_weight = log_weight + log_ratio
         moved, finite = self.moved(states, draws, index)
-        climb = (log_h if self.steering else log_h_at(moved)) - origin
+        climb = (log_h if self.guide else log_h_at(moved)) - origin
         steady = (climb + log_weight.to(climb)).abs() < policy.BURST_SCATTER
         goes_on = steady & finite & (index + 1 < last)
         return self.pack(moved, side, origin, last, ~goes_on), log_weight[:, None]
@@ -188,7 +186,7 @@ def open_bursts(
                 problem,
                 committor,
                 typical.states,
-                Steering(tries),
+                Guide(tries),
                 options | {"backend": guided_on},
             )
     return _open(problem, committor, typical.states, None, options)
@@ -198,10 +196,10 @@ def _open(
     problem: Transition,
     committor: Committor,
     like: Tensor,
-    steering: Steering | None,
+    guide: Guide | None,
     options: dict[str, Any],
 ) -> Engine:
-    burst = _Burst(problem, committor, steering)
+    burst = _Burst(problem, committor, guide)
     process = Process(
         burst,
         burst.in_a,

@@ -10,13 +10,13 @@ from torchrare import policy
 from torchrare.committor.points import Points
 from torchrare.engine import noise
 from torchrare.methods.committors import logit_at
-from torchrare.methods.sampling.steering import Steering, noise_slope
+from torchrare.methods.sampling.guide import Guide, noise_slope
 from torchrare.problems import Transition
 
 
 def suitable_tries(problem: Transition, committor: Callable[..., Tensor], points: Points) -> int:
     """The `tries` for guiding at `points`; 0 if most steps have no gradient in the noise."""
-    leaping = Steering(policy.LEAPING_TRIES)
+    leaping = Guide(policy.LEAPING_TRIES)
     if problem.dynamics.black_box:
         return 0
     points = points[:: max(1, len(points) // policy.PROBED_STATES)]

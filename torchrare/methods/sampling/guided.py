@@ -22,8 +22,8 @@ from torchrare.methods.reactive import (
     summarise,
     transition_process,
 )
+from torchrare.methods.sampling.guide import Guide, WithTries
 from torchrare.methods.sampling.independent import IndependentPaths, runs_for
-from torchrare.methods.sampling.steering import Steering, WithTries
 from torchrare.problems import Transition
 from torchrare.progress import Progress
 from torchrare.results.caveats import Caveat
@@ -54,7 +54,7 @@ def guided(
     progress: Progress = False,
     checkpoint: Checkpoint = None,
 ) -> Estimate:
-    """Estimate P(B before A) from independent paths that a committor steers towards B.
+    """Estimate P(B before A) from independent paths that a committor guides towards B.
 
     Each step is step(x, G + u), with u = strength × ∂ log q(step(x, g)) / ∂g at g = 0, and
     multiplies the path's weight by the likelihood ratio exp(-u·G - |u|² / 2). The mean weight
@@ -81,7 +81,7 @@ def guided(
     paths = check.count("paths", paths)
     if not 0 <= (strength := check.real("strength", strength)) <= 1:
         raise TorchrareError(f"strength must lie between 0 and 1, but it is {strength!r}.")
-    steering = Steering(check.count("tries", tries))
+    guide = Guide(check.count("tries", tries))
     reactive = options.reactive(runs_for(paths))
     process = transition_process(problem, "guided", max_steps, tallies=2)
     if problem.dynamics.black_box:
@@ -89,10 +89,10 @@ def guided(
             "guided differentiates the step, which a black-box dynamics does not allow. "
             "Use ams(problem, xi=committor)."
         )
-    move = _guided_move(process, committor, steering, strength)
-    process = replace(process, dynamics=WithTries(problem.dynamics, steering), move=move)
+    move = _guided_move(process, committor, guide, strength)
+    process = replace(process, dynamics=WithTries(problem.dynamics, guide), move=move)
     process = reactive.watching(process)
-    settings = {"paths": paths, "strength": strength, "tries": steering.tries}
+    settings = {"paths": paths, "strength": strength, "tries": guide.tries}
     with options.job("guided", {"committor": committor}, settings) as job:
         engine = options.engine(process)
         sampling = _WeightedPaths(
@@ -104,7 +104,7 @@ def guided(
 
 
 def _guided_move(
-    process: Process, committor: Callable[..., Tensor], steering: Steering, strength: float
+    process: Process, committor: Callable[..., Tensor], guide: Guide, strength: float
 ) -> Move:
     """The tally is the log weight, and the first value of log(weight × q)."""
 
@@ -118,14 +118,14 @@ def _guided_move(
         log_weight, origin = tally.unbind(1)
         pull = torch.where(origin < math.inf, strength, 0.0).to(noise.dtype)
         # Shift the noise up the slope of log q, and pay for it with the likelihood ratio.
-        steered = steering.draw(step, log_q, lambda x: process.sets(x)[0], noise, pull)
-        log_weight = log_weight + steered.log_ratio
-        worth = log_weight + steered.log_h
+        drawn = guide.draw(step, log_q, lambda x: process.sets(x)[0], noise, pull)
+        log_weight = log_weight + drawn.log_ratio
+        worth = log_weight + drawn.log_h
         origin = torch.where(index == 0, worth, origin)
         # A false maximum of the network would hold a path for ever, while its weight drains.
         origin = torch.where(worth - origin < _GIVEN_UP, math.inf, origin)
         # The step itself is the user's, unchanged.
-        return step(steered.noise), torch.stack([log_weight, origin], 1)
+        return step(drawn.noise), torch.stack([log_weight, origin], 1)
 
     return move
 

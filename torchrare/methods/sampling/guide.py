@@ -16,8 +16,8 @@ _WIDTH = 2.0
 _SHUNNED = 8.0  # Taken off log h where h is 0. It stays finite, since every try may land there.
 
 
-class Steered(NamedTuple):
-    """The outcome of `Steering.draw`. All but the noise are (n,).
+class Draw(NamedTuple):
+    """The outcome of `Guide.draw`. All but the noise are (n,).
 
     Attributes:
         noise: What the step is to use.
@@ -33,7 +33,7 @@ class Steered(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Steering:
+class Guide:
     """Ideally the noise g would have the density φ(g) h(step(x, g)).
 
     If log h is linear in g, that is a normal law shifted by the slope. With a coarse step, log h
@@ -59,8 +59,8 @@ class Steering:
         lost: StateFunction,
         noise: Tensor,
         strength: Tensor,
-    ) -> Steered:
-        """Steer one step, by the share `strength`, (n,), of the slope.
+    ) -> Draw:
+        """Guide one step, by the share `strength`, (n,), of the slope.
 
         Args:
             step: The next states, as a function of the step's own noise.
@@ -74,7 +74,7 @@ class Steering:
         if self.tries > 1:
             return self._among_tries(step, log_h, lost, noise, strength, level, slope, shift)
         kept, log_ratio = _shifted(own.reshape(len(own), -1), shift)
-        return Steered(kept.view_as(own), log_ratio.double(), level + _dot(slope, kept), None)
+        return Draw(kept.view_as(own), log_ratio.double(), level + _dot(slope, kept), None)
 
     def _among_tries(
         self,
@@ -86,7 +86,7 @@ class Steering:
         level: Tensor,
         slope: Tensor,
         shift: Tensor,
-    ) -> Steered:
+    ) -> Draw:
         own = noise[:, 0]
         *tries, last = noise.reshape(len(own), self.tries + 1, -1).unbind(1)
         wide = 2 * self.tries // 3
@@ -113,20 +113,20 @@ class Steering:
         chosen = _choose(candidates, masses, total * torch.special.ndtr(last[:, 0]))
         kept, rise = chosen[:, :-1].reshape(own.shape), chosen[:, -1]
         log_ratio = (best + total.log() - rise).double()
-        return Steered(kept, log_ratio, level + rise, masses[:, near:].sum(1) / total)
+        return Draw(kept, log_ratio, level + rise, masses[:, near:].sum(1) / total)
 
 
 class WithTries(Dynamics):
-    """Stands for `dynamics` in a process whose move needs the noise of `steering`."""
+    """Stands for `dynamics` in a process whose move needs the noise of `guide`."""
 
-    def __init__(self, dynamics: Dynamics, steering: Steering) -> None:
-        self._dynamics, self._steering, self.dt = dynamics, steering, dynamics.dt
+    def __init__(self, dynamics: Dynamics, guide: Guide) -> None:
+        self._dynamics, self._guide, self.dt = dynamics, guide, dynamics.dt
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
-        return self._steering.noise_shape(self._dynamics.noise_shape_for(state_shape))
+        return self._guide.noise_shape(self._dynamics.noise_shape_for(state_shape))
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
-        return self._dynamics.step(state, noise if self._steering.tries == 1 else noise[:, 0])
+        return self._dynamics.step(state, noise if self._guide.tries == 1 else noise[:, 0])
 
 
 def noise_slope(after_step: Callable[[Tensor], Tensor], noise: Tensor) -> tuple[Tensor, Tensor]:
