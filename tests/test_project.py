@@ -102,3 +102,14 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for number, code in enumerate(examples(page), 1):
         exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
     assert len(namespace) > 2
+
+
+def test_every_warning_has_a_code_that_is_documented_and_provoked():
+    nodes = (node for path in MODULES.values() for node in ast.walk(ast.parse(path.read_bytes())))
+    made = [n.args[0] for n in nodes if isinstance(n, ast.Call) and ast.unparse(n.func) == "Caveat"]
+    codes = {code.value for code in made if isinstance(code, ast.Constant)} | {"unclassified"}
+    table = re.findall(r"^\| `([a-z-]+)` \|", (ROOT / "docs/warnings.md").read_text("utf-8"), re.M)
+    assert sorted(table) == sorted(codes), "docs/warnings.md must have one row for each code."
+    tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
+    expected = set(re.findall(r'"([a-z-]+)"(?! not in)', tests))
+    assert not codes - expected, "Some test must provoke each warning, and look for its code."

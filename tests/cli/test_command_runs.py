@@ -130,3 +130,10 @@ def test_check_dt_compares_two_time_steps(command, study):
 )
 def test_a_mistake_gets_a_short_message(command, study, line, words):
     command(f"run {line} --json").assert_refused(words)
+
+
+def test_a_sample_that_misses_the_target_error_is_kept_and_not_drawn_again(command, study):
+    aimed = command("run study.py --rel-error 0.001 --runs 40 --json").json
+    assert aimed["warning_codes"] == ["precision-missed"] and aimed["runs"] == 40
+    plain = command("run study.py --runs 40 --json").json
+    assert aimed["value"] == plain["value"] and aimed["steps"] > plain["steps"]

@@ -10,50 +10,52 @@ import openmm
 import pytest
 import torch
 from molecule_fixtures import dipeptide, normal, positions_of, reference, waters
+from support import assert_close
 
 import torchrare as tr
 from torchrare import molecules
 
 STRIDE, DT, FRICTION = 10, 0.01, 10.0
-NEAR, FAR = 0.36, 0.52
+NEAR, FAR = 0.36, 0.46
 
 
 @cache
-def dimer():
-    """Two argon atoms on a soft spring, among six others in a periodic box."""
+def dimer(atoms=8):
+    """Two argon atoms on a soft spring, among others in a periodic box."""
     system, pairs, spring = openmm.System(), openmm.NonbondedForce(), openmm.HarmonicBondForce()
     system.setDefaultPeriodicBoxVectors(*(1.2 * np.eye(3)))
     pairs.setNonbondedMethod(pairs.CutoffPeriodic)
     pairs.setCutoffDistance(0.5)
     pairs.setUseDispersionCorrection(False)
-    for _ in range(8):
+    for _ in range(atoms):
         system.addParticle(40.0)
         pairs.addParticle(0.0, 0.34, 1.0)
     pairs.addException(0, 1, 0.0, 1.0, 0.0)
     spring.addBond(0, 1, 0.35, 500.0)
     system.addForce(pairs), system.addForce(spring)
-    return molecules.Molecule(system, 0.4 * np.array(list(itertools.product((0, 1), repeat=3))))
+    corners = np.array(list(itertools.product((0, 1), repeat=3)))
+    return molecules.Molecule(system, 0.4 * corners[:atoms])
 
 
 @cache
-def study():
-    dynamics = molecules.OpenMMDynamics(dimer(), 300, dt=DT, friction=FRICTION, stride=STRIDE)
-    length = molecules.distance(dimer(), 0, 1)
+def study(atoms=8, friction=FRICTION):
+    dynamics = molecules.OpenMMDynamics(dimer(atoms), 300, dt=DT, friction=friction, stride=STRIDE)
+    length = molecules.distance(dimer(atoms), 0, 1)
     start = dynamics.state(dtype=torch.float64)
     start[1] = 0
     sets = molecules.region((length, None, NEAR)), molecules.region((length, FAR, None))
     return tr.Transition(dynamics, start, *sets), length
 
 
-def brute_force(paths, outcome):
+def brute_force(paths, outcome, atoms=8, friction=FRICTION):
     """The mean and error of `outcome`, a function of the lengths at successive readings."""
-    integrator = openmm.LangevinMiddleIntegrator(300, FRICTION, DT)
+    integrator = openmm.LangevinMiddleIntegrator(300, friction, DT)
     integrator.setRandomNumberSeed(1)
-    context = reference(dimer(), integrator)
+    context = reference(dimer(atoms), integrator)
 
     def lengths():
-        context.setPositions(dimer().positions.numpy())
-        context.setVelocities(np.zeros((8, 3)))
+        context.setPositions(dimer(atoms).positions.numpy())
+        context.setVelocities(np.zeros((atoms, 3)))
         while True:
             integrator.step(STRIDE)
             q = positions_of(context).numpy()
@@ -63,9 +65,8 @@ def brute_force(paths, outcome):
     return p, math.sqrt(p * (1 - p) / paths)
 
 
-@cache
-def hitting_probability():
-    return brute_force(5000, lambda lengths: next(r >= FAR for r in lengths if not NEAR < r < FAR))
+def hitting_probability(far=FAR, **system):
+    return brute_force(5000, lambda rs: next(r >= far for r in rs if not NEAR < r < far), **system)
 
 
 def assert_agree(result, truth, truth_error, precision):
@@ -76,29 +77,30 @@ def assert_agree(result, truth, truth_error, precision):
 
 def test_ams_agrees_with_brute_force():
     problem, length = study()
-    result = tr.ams(problem, length, replicas=30, kill=12, runs=16, keep_paths=True)
+    result = tr.ams(problem, length, replicas=80, kill=32, runs=20, keep_paths=True)
     assert result.backend == "tensor" and result.paths.dt == pytest.approx(STRIDE * DT)
-    assert_agree(result, *hitting_probability(), precision=0.13)
+    assert_agree(result, *hitting_probability(), precision=0.055)
 
 
 def test_particles_agree_with_brute_force():
     problem, length = study()
-    final = tr.FinalTime(problem.dynamics, problem.start, steps=3, score=length, above=0.44)
-    result = tr.ips(final, lambda a, b: 10 * (length(b) - length(a)), replicas=70, runs=16)
-    truth = brute_force(2000, lambda lengths: next(itertools.islice(lengths, 2, None)) >= 0.44)
-    assert_agree(result, *truth, precision=0.13)
+    final = tr.FinalTime(problem.dynamics, problem.start, steps=3, score=length, above=0.41)
+    result = tr.ips(final, lambda a, b: 10 * (length(b) - length(a)), replicas=100, runs=24)
+    truth = brute_force(5000, lambda lengths: next(itertools.islice(lengths, 2, None)) >= 0.41)
+    assert_agree(result, *truth, precision=0.045)
 
 
 def test_a_committor_is_learned_without_gradients():
-    problem, length = study()
-    problem = replace(problem, in_b=molecules.region((length, 0.44, None)))
+    lone = {"atoms": 2, "friction": 50.0}  # Alone and overdamped, the length decides the outcome.
+    problem, length = study(**lone)
+    problem = replace(problem, in_b=molecules.region((length, 0.415, None)))
     committor = tr.learn_committor(
-        problem, length, states=64, rounds=1, hidden=[4], features=lambda x: length(x)[:, None]
+        problem, length, states=128, rounds=1, hidden=[4], features=lambda x: length(x)[:, None]
     )
-    truth, _ = brute_force(
-        500, lambda lengths: next(r > 0.4 for r in lengths if not NEAR < r < 0.44)
-    )
-    assert committor.q(problem.start[None]).item() == pytest.approx(truth, rel=0.5)
+    truth, error = hitting_probability(0.415, **lone)
+    # The fit has about as much evidence as one outcome for each of its 8 × 128 bursts.
+    error = math.hypot(error, math.sqrt(truth * (1 - truth) / 1024))
+    assert_close(committor.q(problem.start[None]).item(), error, truth, precision=0.03)
 
 
 @pytest.mark.parametrize("platform", ["Reference", "CPU"])

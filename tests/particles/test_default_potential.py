@@ -33,10 +33,10 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_default_potential_reaches_events_that_naive_sampling_cannot(name):
     final, truth = CASES[name]
-    result = tr.ips(final, replicas=2000, runs=40)
+    result = tr.ips(final, replicas=10_000, runs=60)
     assert truth * result.steps / final.steps < 1
-    assert_agrees(result, truth, precision=0.1)
-    assert result.steps == 2000 * 40 * final.steps + result.diagnostics["pilot_steps"]
+    assert_agrees(result, truth, precision=0.025)
+    assert result.steps == 10_000 * 60 * final.steps + result.diagnostics["pilot_steps"]
 
 
 def test_the_tuned_strengths_are_those_of_the_increment_potential():
@@ -47,9 +47,9 @@ def test_the_tuned_strengths_are_those_of_the_increment_potential():
 
 
 def test_selection_keeps_to_multiples_of_every():
-    result = tr.ips(walk(), replicas=2000, every=4, backend="tensor")
+    result = tr.ips(walk(), replicas=10_000, runs=64, every=4, backend="tensor")
     assert result.arrays["selection_steps"].tolist() == [4, 8, 12]
-    assert_agrees(result, tail(), precision=0.2)
+    assert_agrees(result, tail(), precision=0.025)
 
 
 def test_an_impossible_event_ends_with_warnings():

@@ -115,6 +115,7 @@ def test_time_step_error():
     with pytest.warns(tr.TorchrareWarning, match="Halving dt"):
         result = tr.time_step_error(tr.ams, problem, xi=position, replicas=5000)
     assert_agrees(result, change, precision=0.1)
+    assert "time-step-matters" in result.warning_codes
     with pytest.raises(tr.TorchrareError, match="no parameter 'dt'"):
         tr.time_step_error(tr.monte_carlo, reflected_walk(4, 0.5, 2)[0])
 

@@ -203,3 +203,23 @@ def test_an_interrupted_subset_resumes_from_its_checkpoint(tmp_path):
     whole = static.subset(event, **options)
     assert min(shares) > 0.3 and resumed.calls == whole.calls
     assert torch.equal(resumed.per_run, whole.per_run)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(
+    ("method", "size", "fixed"),
+    [
+        (static.monte_carlo, "samples", {}),
+        (static.cross_entropy, "samples", {}),
+        (static.importance_sampling, "samples", {}),
+        (static.subset, "runs", {"samples": 100}),
+    ],
+)
+def test_a_target_error_only_sets_the_size_of_a_sample_that_is_drawn_once(
+    method, size, fixed, seed
+):
+    """Redrawing a sample for its own error would bias it, and a pilot's points would as well."""
+    event = static.Event(lambda x: x[:, 0], [stats.norm()], above=2.5)
+    aimed = method(event, rel_error=0.05, seed=seed, **fixed)
+    plain = method(event, **{size: aimed.settings[size]}, seed=seed, **fixed)
+    assert aimed.value == plain.value and aimed.calls > plain.calls

@@ -11,6 +11,7 @@ from torchrare import checks as check
 from torchrare.engine.noise import derive_seed
 from torchrare.errors import TorchrareError
 from torchrare.problems import FinalTime, Transition
+from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, announce
 
 Method = Callable[..., Estimate]
@@ -59,11 +60,15 @@ def time_step_error(method: Method, problem: Transition | FinalTime, **arguments
         raise TorchrareError("An estimate is 0 or infinite, so it cannot be compared. Sample more.")
     ratio = math.exp(fine.log_value - coarse.log_value)
     error = ratio * math.hypot(coarse.rel_error, fine.rel_error)
-    notes = []
+    notes: list[str] = []
     if abs(ratio - 1) > 2 * error:
         notes.append(
-            f"Halving dt changes the {coarse.quantity} by {ratio - 1:+.1%} ± {error:.1%}, which is "
-            "more than the noise. Lower dt if the continuous process is what you are after."
+            Caveat(
+                "time-step-matters",
+                f"Halving dt changes the {coarse.quantity} by {ratio - 1:+.1%} ± {error:.1%}, "
+                "which is more than the noise. Lower dt if the continuous process is what you "
+                "are after.",
+            )
         )
     result = Estimate(
         method=coarse.method,
