@@ -133,3 +133,19 @@ def test_checkpoints_name_no_module(name, tmp_path):
         assert file.metadata()["version"] == "2"
         assert "$object" in file.metadata()["content"]
         assert "torchrare." not in file.metadata()["content"]
+
+
+def test_the_report_of_a_committor_with_features_survives_an_upgrade(tmp_path, upgrade):
+    (tmp_path / "study.py").write_text(
+        "import torchrare as tr\n"
+        "problem = tr.systems.drifted_brownian(beta=4).problem\n"
+        "defaults = {'features': lambda x: 2 * x, 'rel_error': 0.1}\n"
+    )
+    line = f"run {tmp_path / 'study.py'} --out {tmp_path / 'out'} --no-paths"
+    first, page = calls.answer(line), (tmp_path / "out/report.html").read_text("utf-8")
+    upgrade()
+    again = calls.answer(line)
+    assert again["value"] == first["value"] and len(again["notes"]) == 1
+    assert (tmp_path / "out/report.html").read_text("utf-8").count("<figure>") == page.count(
+        "<figure>"
+    )

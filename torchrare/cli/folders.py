@@ -45,7 +45,7 @@ def complete(
 ) -> None:
     """Write all but the result. A picture that cannot be made is a note: the answer stands."""
     from torchrare.report.page import write_page
-    from torchrare.report.scenes import make_scene, resampled, save_scene
+    from torchrare.report.scenes import load_scene, make_scene, resampled, save_scene
 
     def attempt(action: Callable[[], Any], consequence: str) -> Any:
         try:
@@ -76,11 +76,15 @@ def complete(
             shown = replace(result, paths=torchrare.load(folder / PATHS_FILE).paths)
 
     study, device = plan.study, plan.engine.get("device")
-    scene = attempt(
-        lambda: make_scene(shown, study, committor=committor, device=device),
-        "The report shows plain coordinates, because the study's view failed",
-    )
-    scene = replace(scene or make_scene(shown), title=title, time_unit=plan.time_unit)
+    try:
+        scene = make_scene(shown, study, committor=committor, device=device)
+    except TorchrareError as error:
+        # The committor of another release's result lacks the user's code, but was drawn then.
+        if (drawn := load_scene(result, folder)) is None:
+            cause = f"the study's view failed: {describe(error)}"
+            screen.note(f"The report shows plain coordinates, because {cause}")
+        scene = drawn or make_scene(shown)
+    scene = replace(scene, title=title, time_unit=plan.time_unit)
     save_scene(scene, result, folder)
     write_page(result, scene, folder / REPORT_FILE)
 
