@@ -107,3 +107,14 @@ def test_results_that_disagree_are_flagged():
     with pytest.warns(tr.TorchrareWarning, match="disagree"):
         tr.merge(job(1, runs=32), job(2, beta=4, runs=32), same_problem=True)
     assert not any("disagree" in text for text in tr.merge(job(1), job(2)).warnings)
+
+
+def test_an_observable_or_an_array_cannot_change_how_results_are_pooled():
+    plain = [job(seed, observables={"end": position}) for seed in (1, 2)]
+    misleading = [
+        replace(part, arrays=part.arrays | {"terms/log_probability": part.log_per_run})
+        for part in (job(seed, observables={"p": position}) for seed in (1, 2))
+    ]
+    expected, merged = tr.merge(plain), tr.merge(misleading)
+    assert merged.value == expected.value
+    assert merged.observables["p"].value == expected.observables["end"].value

@@ -18,8 +18,9 @@ from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, open_job, resumable
+from torchrare.jobs import Checkpoint, resumable
 from torchrare.methods.committors import logit_at
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.sampling.monte_carlo import monte_carlo
 from torchrare.problems import Transition
@@ -90,15 +91,8 @@ def estimate(
     options["max_steps"] = max_steps
     requests: dict[str, Any] = {"observables": observables, "keep_paths": keep_paths, "thin": thin}
     functions = {"xi": xi, "committor": committor, "features": features, "network": network}
-    with open_job(
-        "estimate",
-        problem,
-        functions | {"observables": observables},
-        {"rel_error": rel_error, "seconds": seconds, "thin": reactive.thin},
-        seed=seed,
-        progress=progress,
-        checkpoint=checkpoint,
-    ) as job:
+    settings = {"rel_error": rel_error, "seconds": seconds}
+    with Options.of(locals()).job("estimate", functions, settings) as job:
         starts = draw_starts(problem.start, 1024, 0, range(1), options["device"])
         with blaming("in_a or in_b", starts):
             stopped = torch.logical_or(*process.sets(starts))

@@ -18,9 +18,6 @@ class Options:
     """One call's problem and shared keywords, and the job and engines that follow from them."""
 
     problem: Any
-    observables: Observables
-    keep_paths: bool
-    thin: int
     seed: int | None
     device: Any
     backend: str
@@ -28,6 +25,9 @@ class Options:
     progress: Progress
     checkpoint: Checkpoint
     max_steps: int = DEFAULT_MAX_STEPS
+    observables: Observables = None
+    keep_paths: bool = False
+    thin: int = 1
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Options":

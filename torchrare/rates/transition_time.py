@@ -17,7 +17,8 @@ from torchrare.engine.probe import PROBE_ROWS, blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Checkpoint, Job, Table, open_job, resumable
+from torchrare.jobs import Checkpoint, Job, Table, resumable
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.splitting.ams import AdaptiveSplitting, check_sizes
 from torchrare.methods.splitting.population import Population
@@ -107,20 +108,12 @@ def transition_time(
     level = None if surface is None or callable(surface) else check.real("surface", surface)
     reactive = Reactive(observables, keep_paths, thin, runs or policy.TIME_RUNS)
     options = run_options(problem, device, backend, compile)
-    functions = {"xi": xi, "features": features, "surface": region, "observables": observables}
+    functions = {"xi": xi, "features": features, "surface": region}
     functions |= {} if declared is None else {"core": declared}
     settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
-    settings |= {"learn": learn, "surface": level, "burn_in": burn_in, "thin": reactive.thin}
+    settings |= {"learn": learn, "surface": level, "burn_in": burn_in}
     settings |= {"core": False} if core is False and dynamics.inertia_time else {}
-    with open_job(
-        "transition_time",
-        problem,
-        functions,
-        settings,
-        seed=seed,
-        progress=progress,
-        checkpoint=checkpoint,
-    ) as job:
+    with Options.of(locals()).job("transition_time", functions, settings) as job:
         found = find_core(job, problem, process, core, options)
         if found.inside is not None:
             problem = replace(problem, in_a=found.inside)

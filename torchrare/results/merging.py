@@ -140,23 +140,22 @@ def _combine(parts: list[Estimate]) -> tuple[Estimate, Tensor]:
         return _across_methods(parts, methods)
     runs = _shares([len(part.per_run) for part in parts])
     shared: dict[str, Any] = {"method": methods[0], "backend": parts[0].backend}
-    declared = len({part.pooling for part in parts}) == 1
-    if declared and has_formula(parts[0]):
-        return from_terms(parts[0].pooling, terms_of(*parts), **shared), runs
-    if declared and parts[0].pooling == "hits":
+    pooling = parts[0].pooling if len({part.pooling for part in parts}) == 1 else "runs"
+    if pooling != "runs" and has_formula(parts[0]):
+        return from_terms(pooling, terms_of(*parts), **shared), runs
+    if pooling == "hits":
         hits, trials = ([getattr(p.error_law, n) for p in parts] for n in ("hits", "trials"))
         return from_hits(sum(hits), sum(trials), **shared), _shares(trials)
     alike = len({_run_size(part) for part in parts}) == 1
     if all(map(_is_mean_of_runs, parts)) and (alike or any(len(p.per_run) < 2 for p in parts)):
         values = torch.cat([part.per_run for part in parts])
-        shared["pooling"] = parts[0].pooling if declared else "runs"
+        shared["pooling"] = pooling
         if parts[0].quantity == "probability" and (values >= 0).all():
             return from_log_runs(torch.cat([part.log_per_run for part in parts]), **shared), runs
         return from_runs(values, **shared), runs
     _require_errors(parts)
     weights = _shares(_efforts(parts))
-    kept = "populations" if declared and parts[0].pooling == "populations" else "runs"
-    return replace(_weighted_mean(parts, weights), pooling=kept), weights
+    return replace(_weighted_mean(parts, weights), pooling=pooling), weights
 
 
 def _across_methods(parts: list[Estimate], methods: list[str]) -> tuple[Estimate, Tensor]:
@@ -243,7 +242,7 @@ def _weighted_mean(parts: list[Estimate], weights: Tensor) -> Estimate:
 
 def _observables(parts: list[Estimate], weights: Tensor, merged: Estimate) -> dict[str, Estimate]:
     """Those that every part with a hit has. A mean over paths weighs parts by their probability."""
-    chances = [part.observables.get("p", part) for part in parts]
+    chances = [p if p.quantity == "probability" else p.observables.get("p", p) for p in parts]
     hit = [i for i, chance in enumerate(chances) if chance.log_value != -math.inf]
     observables = dict(merged.observables)
     for name in parts[hit[0]].observables if hit else ():

@@ -20,7 +20,7 @@ from torchrare.static.weighted import NormalProposal, weighted_estimate
 
 _ELITE_SHARE = 0.1
 _LEAST_CONDITIONAL = 0.005  # Of one level given the last. Longer leaps lose failure regions.
-_PATIENCE = 6
+_MOST_STALLS = 6
 _EXPECTATION_ROUNDS = 5
 
 
@@ -122,7 +122,7 @@ class _Fitter:
                 components = self._widened(components)
             # A second round at the threshold takes in what the defensive component has found.
             arrivals += arrived
-            if arrivals == 2 or stalls == _PATIENCE:
+            if arrivals == 2 or stalls == _MOST_STALLS:
                 break
         if not arrivals and not (score >= limit.target).any():
             where = f" beyond f = {limit.sign * level:.6g}" if limit.simple else ""

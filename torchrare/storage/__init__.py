@@ -1,1 +1,1 @@
-"""Results and checkpoints as files, and the fingerprints that say which problem they belong to."""
+"""Values as files, and digests that say whether two functions or objects are the same."""

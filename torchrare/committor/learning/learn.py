@@ -24,7 +24,8 @@ from torchrare.engine import memory
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
-from torchrare.jobs import Checkpoint, Job, open_job, resumable
+from torchrare.jobs import Checkpoint, Job, resumable
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
@@ -93,15 +94,7 @@ def learn_committor(
     options = run_options(problem, device, backend, compile)
     place = options["device"]
     functions = {"xi": xi, "features": features, "network": network}
-    with open_job(
-        "learn_committor",
-        problem,
-        functions,
-        settings,
-        seed=seed,
-        progress=progress,
-        checkpoint=checkpoint,
-    ) as job:
+    with Options.of(locals()).job("learn_committor", functions, settings) as job:
         own = copy.deepcopy(network)
 
         def make(points: Points) -> Committor:
