@@ -69,7 +69,9 @@ OUTPUT_RANGE = 4  # A new network's output covers this; a gain stretches it to t
 MOST_PARAMETERS = 1600  # Beyond this, a Gauss-Newton step costs more than it gains over Adam.
 FIT_ITERATIONS = 8  # Each has new targets, and so carries q one burst farther.
 RIDGE = 0.5  # The precision of the prior on every parameter, whose own scale is about 1.
-SPARSITY = 4.0  # The same, over an input's use. Slopes along idle inputs are noise in guiding.
+# The same, over an input's use. Slopes along idle inputs are noise in guiding: without it,
+# Müller-Brown takes 10 to 25% more steps.
+SPARSITY = 4.0
 LEAST_USE = 1e-3  # So that an input that was removed can come back.
 WILD_PULL, LEAST_PULL_NOISE = 2.0, 1e-3  # They bound the noise that scales the prior.
 LEAST_CURVATURE = 0.15  # The loss is flat where q is far too high, and steps would be unbounded.

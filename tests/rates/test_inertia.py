@@ -9,8 +9,9 @@ from support import assert_agrees, assert_close
 
 import torchrare as tr
 
-# Of the well in PyRETIS's tutorial, by quadrature and shots in both directions of time.
-PYRETIS_TIME = 3.897e6
+# The well of PyRETIS's tutorial. Quadrature and shots in both directions of time give 3.897e6
+# between arrivals at equilibrium. Of those, 1.8% bounce straight back, unlike a start at rest.
+PYRETIS_TIME = 3.897e6 / (1 - 0.0181)
 
 
 def quartic(q):
@@ -120,3 +121,23 @@ def test_a_core_that_is_never_reached_gives_way_to_a():
     whole = tr.transition_time(problem, ahead, core=False, **sizes)
     assert "core-not-reached" in codes(result)
     assert torch.equal(result.arrays["states"], whole.arrays["states"])
+
+
+def test_one_hot_mode_does_not_hide_among_many():
+    """The same well, beside 19 harmonic coordinates that take no part."""
+
+    def energy(x):
+        q, p = x[:, 0, :1], x[:, 1, 0]
+        return quartic(q.clamp(max=0)) + p**2 / 2 + q[:, 0].clamp(min=0)
+
+    dynamics = tr.Underdamped(lambda q: quartic(q) + (q[:, 1:] ** 2).sum(1), 1 / 0.07, 0.025, 0.3)
+    start = torch.zeros(2, 20)
+    start[0, 0] = -1
+    problem = replace(well(), dynamics=dynamics, start=start)
+    result = tr.transition_time(problem, energy, runs=16)
+    assert_agrees(result, PYRETIS_TIME, precision=0.07)
+
+
+def test_a_level_of_xi_keeps_that_xi():
+    result = tr.transition_time(well(beta=4), position, surface=-0.8, replicas=32, runs=2)
+    assert result.committor is None and result.settings["learn"] is False

@@ -97,7 +97,9 @@ def transition_time(
     if not isinstance(core, bool):
         check.function("core", core)
     declared = core if callable(core) else dynamics.at_rest if core else None
-    may_learn = learn is None and declared is None
+    # A level of the user's ξ would mean nothing for a learned one.
+    is_free = learn is None and xi is not None and (surface is None or callable(surface))
+    may_learn = is_free and core is True and declared is None and dynamics.inertia_time > 0
     learn = xi is None if learn is None else learn
     if xi is None and not learn:
         raise TorchrareError("Give xi, or let the committor be learned by leaving out learn=False.")
@@ -113,6 +115,7 @@ def transition_time(
     settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
     settings |= {"learn": learn, "surface": level, "burn_in": burn_in}
     settings |= {"core": False} if core is False and dynamics.inertia_time else {}
+    settings |= {"learn": None} if may_learn else {}
     with Options.of(locals()).job("transition_time", functions, settings) as job:
         found = find_core(job, problem, process, core, options)
         if found.inside is not None:
@@ -150,12 +153,8 @@ def transition_time(
                     "with those of other seeds, or use more replicas.",
                 )
             )
-        chosen = {
-            "runs": runs,
-            "burn_in": cycles.burn_in,
-            "surface": cycles.surface,
-            "learn": learn,
-        }
+        chosen = {"runs": runs, "burn_in": cycles.burn_in, "surface": cycles.surface}
+        chosen |= {"learn": learn}
         result = replace(result, steps=result.steps + steps + spent, settings=chosen)
         return job.finish(result if committor is None else replace(result, committor=committor))
 
