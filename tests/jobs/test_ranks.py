@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 from unittest import mock
 
 import pytest
@@ -204,4 +205,25 @@ def test_the_command_under_torchrun_prints_one_answer_with_the_runs_of_one_proce
     assert (
         json.loads(done.stdout)["value"]
         == tr.ams(study.problem, study.xi, replicas=50, runs=5).value
+    )
+
+
+def upgraded(rank, folder):
+    with mock.patch("torchrare.jobs.releases.code_stamp", return_value="later"):
+        for name in ("finished", "stopped"):
+            with warnings.catch_warnings(record=True) as issued:
+                warnings.simplefilter("always")
+                result = splitting(runs=1, checkpoint=folder / name)
+            print(result.value, result.warning_codes, [each.message.code for each in issued])
+
+
+def test_ranks_take_up_the_folders_of_another_release_and_only_the_first_warns(tmp_path):
+    expected = splitting(runs=1, checkpoint=tmp_path / "finished")
+    with pytest.raises(tr.Interrupted):
+        splitting(runs=1, checkpoint=tmp_path / "stopped", progress=stop_after(2))
+    statuses, (first, second) = launch(2, upgraded, tmp_path)
+    assert statuses == [0, 0], first
+    assert second.splitlines() == [f"{expected.value} {expected.warning_codes} []"] * 2
+    assert (
+        first.count("checkpoint-of-another-release") == 1 and first.count(f"{expected.value}") == 2
     )
