@@ -232,7 +232,7 @@ def test_tracing_under_the_modes_of_a_caller(mode):
 
 def test_tracing_does_not_import_dynamo():
     code = (
-        "import sys, torch; from torchrare.engine.compiler import trace;"
+        "import sys, torch; from torchrare.compiler import trace;"
         "trace(lambda x: (x.exp(),), torch.ones(2)); sys.exit('torch._dynamo' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

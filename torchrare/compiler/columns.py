@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from torchrare.compiler.graph import ITEM_BYTES, Graph
-from torchrare.compiler.shadows import DTYPES
+from torchrare.compiler.traced_memory import DTYPES
 
 TORCH_TYPES = {name: dtype for dtype, name in DTYPES.items()}
 # These take a Python number as their second operand.

@@ -22,8 +22,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchrare.compiler import masks
 from torchrare.compiler.graph import Builder, Graph, Port, Unfusable
 from torchrare.compiler.lowerings import LOWERINGS, Lowering
-from torchrare.compiler.shadows import Memory, scalar_type
 from torchrare.compiler.substitutes import SUBSTITUTES
+from torchrare.compiler.traced_memory import Memory, scalar_type
 from torchrare.compiler.values import FOREIGN, Value
 
 # Five rows are not mistaken for a vector's three components, and row 3 is not x[0] or x[-1].

@@ -27,7 +27,7 @@ from torchrare.results.caveats import Caveat, warn
 from torchrare.results.estimates import Estimate, load, with_warnings
 from torchrare.storage import container, results
 from torchrare.storage.codec import Packed, pack
-from torchrare.storage.differences import differences
+from torchrare.storage.differences import OtherCode, differences
 from torchrare.storage.files import remove_drafts
 from torchrare.storage.structure import Entries
 
@@ -204,7 +204,7 @@ class Checkpointer:
         held = "the checkpoint" if self._seconds is None else "the result"
         advice = (
             f" If the edit cannot change any number, set {TRUST_VARIABLE}=1."
-            if any("other code" in note for note in notes)
+            if any(isinstance(note, OtherCode) for note in notes)
             else ""
         )
         raise TorchrareError(

@@ -7,6 +7,10 @@ _TOLERANCE = 1e-3  # For those values, which other machines round differently.
 _MOST_LISTED = 6
 
 
+class OtherCode(str):
+    """A difference that is known only by a digest, and so may change no number."""
+
+
 def differences(old: Entries, new: Entries) -> list[str]:
     """What has changed, in words. An entry that only one side has is no evidence."""
     changed = [key for key in old if key in new and not _agree(key, old[key], new[key])]
@@ -17,7 +21,9 @@ def differences(old: Entries, new: Entries) -> list[str]:
         if owner == key and not any(_is_digest(entries[key]) for entries in (old, new)):
             notes[key] = f"{key} was {old[key]} and is now {new[key]}"
         else:
-            notes[owner] = f"{owner} has other code, constants, captured values or weights"
+            notes[owner] = OtherCode(
+                f"{owner} has other code, constants, captured values or weights"
+            )
     # A part that is named explains why the whole has changed.
     listed = [
         note for key, note in notes.items() if not any(k.startswith(f"{key}.") for k in notes)
