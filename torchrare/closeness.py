@@ -65,7 +65,8 @@ class _Margins(TorchFunctionMode):
         if name in _ABOVE | _BELOW | {"eq", "isclose"} and len(args) > 1:
             left, right = (x * 1.0 for x in args[:2])
             if name in _BELOW and id(args[0]) in self._periods:  # An arc is near from both sides.
-                return torch.maximum(right - left, left - self._periods[id(args[0])][1])
+                period = self._periods[id(args[0])][1]
+                return torch.maximum(torch.minimum(right - left, left), left - period)
             if name in _BELOW:
                 return right - left
             return left - right if name in _ABOVE else -(left - right).abs()

@@ -9,6 +9,10 @@ class TorchrareError(Exception):
     """Something that the user can mend. The message names the cause and the remedy."""
 
 
+class NoEquilibrium(TorchrareError):
+    """The route through Boltzmann's law does not apply to this problem, though splitting may."""
+
+
 class Caveat(str):
     """The text of a warning, with a `code` that never changes between releases."""
 

@@ -21,7 +21,7 @@ import marshal
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,19 @@ class Port:
         return math.prod(self.shape)
 
 
+@dataclass(eq=False)
+class Sources:
+    """Where a graph's data came from. The arrays share their memory with the parameters.
+
+    Attributes:
+        stored: Each array in the data, and its byte offset.
+        copied: Parameters from which other values were computed, and what they held then.
+    """
+
+    stored: list[tuple[int, np.ndarray]] = field(default_factory=list)
+    copied: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+
+
 @dataclass(frozen=True, eq=False)
 class Graph:
     """Live nodes, the node of each element of each output, and a snapshot of the weights."""
@@ -88,6 +101,7 @@ class Graph:
     outputs: tuple[Port, ...]
     results: list[list[int]]
     data: bytes
+    sources: Sources = field(default_factory=Sources)
 
     @property
     def size(self) -> int:
@@ -117,6 +131,7 @@ class Builder:
         self.nodes: list[Node] = [("const", "bool", (), False)]
         self.constants: dict[int, Any] = {}
         self.data = bytearray()
+        self.sources = Sources()
         self._known: dict[Any, int] = {}
         self._offsets: dict[Any, int] = {}
         self._limit = limit
@@ -167,8 +182,13 @@ class Builder:
         if key not in self._offsets:
             self.data += bytes(-len(self.data) % 8)
             self._offsets[key] = len(self.data)
+            self.sources.stored.append((len(self.data), array))
             self.data += array.tobytes()
         return self._offsets[key]
+
+    def note_copy(self, array: np.ndarray) -> None:
+        """Record that values were computed from `array`, which a change to it would outdate."""
+        self.sources.copied.append((array, array.copy()))
 
     def prune(self, results: Sequence[Sequence[int]]) -> tuple[list[Node], list[list[int]]]:
         """The nodes that `results` need, renumbered, and the new ids of `results`."""

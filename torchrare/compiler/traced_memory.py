@@ -36,6 +36,7 @@ class Shadow:
     dtype: torch.dtype
     captured: bool = True  # It existed before the trace.
     is_data: bool = False  # It derives from parameters.
+    is_parameter: bool = False
     writes: int = 0
     ids: np.ndarray | None = None  # Present once it depends on the inputs.
 
@@ -56,7 +57,7 @@ class Memory:
         if shadow is None:
             shadow = self._shadows[storage._cdata] = Shadow(storage, tensor.dtype, captured)
         if shadow.ids is None and isinstance(tensor, torch.nn.Parameter):
-            shadow.is_data = True
+            shadow.is_data, shadow.is_parameter = True, shadow.captured
         return shadow
 
     def read(self, tensor: Tensor) -> Value:
@@ -68,9 +69,18 @@ class Memory:
             raise Unfusable(f"a tensor on the device {tensor.device}")
         # An expanded tensor is copied without its repeats.
         core = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
-        array = np.broadcast_to(core.clone().numpy(), tensor.shape)
+        # No trace writes to a parameter, so its own memory serves, and can be read again later.
+        array = np.broadcast_to(
+            (core if shadow.is_parameter else core.clone()).numpy(), tensor.shape
+        )
         key = (id(shadow), shadow.writes, tensor.storage_offset(), tensor.shape, tensor.stride())
         return Known(self.builder, array, dtype, key, shadow.is_data)
+
+    def note_copy(self, shadow: Shadow) -> None:
+        """Record that a constant was computed from this storage, if it is a parameter's."""
+        if shadow.is_parameter and shadow.storage.device.type == "cpu":
+            whole = torch.empty(0, dtype=torch.uint8, device="cpu").set_(shadow.storage)
+            self.builder.note_copy(whole.numpy())
 
     def prepare_write(self, tensor: Tensor) -> None:
         """Turn a constant storage into nodes, before part of it is overwritten."""

@@ -88,7 +88,9 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
     nodes, results = builder.prune(results)
     if recorder.met_mask:
         nodes, results = masks.resolve(nodes, results)
-    return Graph(nodes, tuple(ports), tuple(output_ports), results, bytes(builder.data))
+    return Graph(
+        nodes, tuple(ports), tuple(output_ports), results, bytes(builder.data), builder.sources
+    )
 
 
 @functools.cache
@@ -214,6 +216,8 @@ class _Recorder(TorchDispatchMode):
             shadows = []
         if all(shadow.ids is None for shadow in shadows):
             result = func(*args, **kwargs)
+            for source in shadows:
+                memory.note_copy(source)
             for tensor in _tensors([result, targets]):
                 shadow = memory.shadow(tensor, captured=False)
                 shadow.writes += 1

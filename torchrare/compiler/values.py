@@ -199,6 +199,8 @@ class Known(Value):
         ]
 
     def _derive(self, array: np.ndarray, dtype: str, label: Any) -> Value:
+        if self.is_data and not np.may_share_memory(array, self.array):
+            self.builder.note_copy(self.array)
         return Known(self.builder, array, dtype, (self.key, label), self.is_data)
 
 

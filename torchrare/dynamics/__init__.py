@@ -3,6 +3,7 @@
 from torchrare.dynamics.diffusion import Diffusion
 from torchrare.dynamics.markov_chain import MarkovChain
 from torchrare.dynamics.overdamped import Overdamped
+from torchrare.dynamics.reversible import Reversible
 from torchrare.dynamics.underdamped import Underdamped
 
-__all__ = ["Diffusion", "MarkovChain", "Overdamped", "Underdamped"]
+__all__ = ["Diffusion", "MarkovChain", "Overdamped", "Reversible", "Underdamped"]

@@ -1,5 +1,6 @@
 """Forces of a user's potential."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,9 +9,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchrare import checks as check
-from torchrare.errors import TorchrareError
+from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.problems import StateFunction
 
+_CIRCLE_POINTS = 16
 _CONSTANT_MAKERS = {
     form.format(fill) for fill in ("zeros", "ones", "full") for form in ("{}", "{}_like", "new_{}")
 }
@@ -31,6 +33,29 @@ def check_potential(potential: StateFunction | None, force: StateFunction | None
         check.function("force", force)
     if force is None or potential is not None:
         check.function("potential", potential)
+
+
+def check_conservative(force: StateFunction | None, positions: Tensor) -> None:
+    """Refuse a user's force that does work around small circles near `positions`."""
+    if force is None or positions[0].numel() < 2:
+        return
+    centres = positions[:: max(1, len(positions) // 64)]
+    generator = torch.Generator().manual_seed(0)
+    draws = torch.randn((2, *centres.shape), generator=generator, device="cpu").to(centres)
+    first, second = 0.05 * positions.std(0).median() * draws
+    forces, tangents = [], []
+    for angle in (2 * math.pi * k / _CIRCLE_POINTS for k in range(_CIRCLE_POINTS)):
+        cos, sin = math.cos(angle), math.sin(angle)
+        forces.append(force_at(centres + cos * first + sin * second, None, force).double())
+        tangents.append(cos * second - sin * first)
+    along = torch.stack(forces)
+    works = ((along - along.mean(0)) * torch.stack(tangents)).flatten(2)
+    # Where a force has a jump, the sum is off by one term: such circles are rare.
+    if (works.sum((0, 2)).abs() > 0.01 * works.abs().sum((0, 2))).double().mean() > 0.25:
+        raise NoEquilibrium(
+            "force is not the gradient of a potential: it does work around closed loops. The "
+            "dynamics is then not reversible, and has no Boltzmann law. Use transition_time."
+        )
 
 
 def force_at(q: Tensor, potential: StateFunction | None, force: StateFunction | None) -> Tensor:

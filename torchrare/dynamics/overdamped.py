@@ -6,12 +6,14 @@ from dataclasses import KW_ONLY, dataclass, field
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.dynamics.forces import check_potential, force_at
-from torchrare.problems import Dynamics, StateFunction
+from torchrare.dynamics.forces import check_conservative, check_potential, force_at
+from torchrare.dynamics.reversible import Reversible
+from torchrare.dynamics.underdamped import Underdamped
+from torchrare.problems import StateFunction
 
 
 @dataclass(frozen=True, eq=False)
-class Overdamped(Dynamics):
+class Overdamped(Reversible):
     """X' = X - grad V(X) dt + sqrt(2 dt / beta) G. Weak order 1.
 
     Args:
@@ -27,6 +29,9 @@ class Overdamped(Dynamics):
     _: KW_ONLY
     force: StateFunction | None = None
 
+    has_momenta = False
+    equilibrium_order = 1
+
     def __post_init__(self) -> None:
         check_potential(self.potential, self.force)
         for name in ("beta", "dt"):
@@ -35,3 +40,14 @@ class Overdamped(Dynamics):
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
         force = force_at(state, self.potential, self.force)
         return state + self.dt * force + math.sqrt(2 * self.dt / self.beta) * noise
+
+    def reverse(self, states: Tensor) -> Tensor:
+        return states
+
+    def check_equilibrium(self, states: Tensor) -> None:
+        check_conservative(self.force, states)
+
+    def with_damping(self, damping: float) -> Reversible:
+        # With unit mass, BAOAB is stable wherever this scheme is, up to twice this step.
+        dt = math.sqrt(self.dt / 2)
+        return Underdamped(self.potential, self.beta, dt, damping / dt, force=self.force)

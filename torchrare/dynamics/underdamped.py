@@ -1,7 +1,7 @@
 """Langevin dynamics with momenta, by the BAOAB splitting of Leimkuhler and Matthews."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -10,13 +10,14 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare import policy
 from torchrare.constants import like
-from torchrare.dynamics.forces import check_potential, force_at
+from torchrare.dynamics.forces import check_conservative, check_potential, force_at
+from torchrare.dynamics.reversible import Reversible
 from torchrare.errors import TorchrareError
-from torchrare.problems import Dynamics, StateFunction
+from torchrare.problems import StateFunction
 
 
 @dataclass(frozen=True, eq=False)
-class Underdamped(Dynamics):
+class Underdamped(Reversible):
     """dq = p/m dt, dp = -grad V(q) dt - friction p dt + sqrt(2 friction m / beta) dW.
 
     A state has shape (2, *shape): `state[:, 0]` is q and `state[:, 1]` is p. Weak order 2.
@@ -119,3 +120,12 @@ class Underdamped(Dynamics):
         force = force_at(states[:, 0], self.potential, self.force)
         force, p = ((x * mass**-0.5).reshape(len(states), -1) for x in (force, states[:, 1]))
         return force, p
+
+    def reverse(self, states: Tensor) -> Tensor:
+        return torch.stack([states[:, 0], -states[:, 1]], 1)
+
+    def check_equilibrium(self, states: Tensor) -> None:
+        check_conservative(self.force, states[:, 0])
+
+    def with_damping(self, damping: float) -> Reversible:
+        return replace(self, friction=damping / self.dt)

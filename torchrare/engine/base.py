@@ -81,6 +81,10 @@ class Engine(ABC):
         )
 
     @abstractmethod
+    def refresh(self) -> None:
+        """Take up changes made in place to `nn.Parameter`s, mostly at no cost."""
+
+    @abstractmethod
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         """Step the running replicas for a moment, and return how many are still running.
 

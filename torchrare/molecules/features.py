@@ -14,6 +14,7 @@ from torchrare.molecules.tables import Tables, norm
 
 _LAG = 0.001  # Rates are differences over this time, in ps.
 _MOST_DISTANCES = 5000
+_LETTERS = {"C-N-CA-C": "φ", "N-CA-C-N": "ψ", "CA-C-N-CA": "ω", "O-C-N-CA": "θ", "N-CA-CB-CG": "χ1"}
 
 
 class InternalCoordinates:
@@ -90,6 +91,34 @@ class InternalCoordinates:
         if self._pairs is not None:
             lengths = norm(*self._pairs.links(positions, box))
         return cos, sin, lengths
+
+
+class Conformation(InternalCoordinates):
+    """Those of the positions of heavy atoms and polar hydrogens, with a peptide's usual names.
+
+    A hydrogen on nitrogen shows how far an amide is from flat, which decides its rotation.
+    """
+
+    def __init__(self, molecule: Molecule) -> None:
+        heavy = set(molecule.select("not water and not element H"))
+        bonds = [pair for a, b in molecule.topology.bonds() for pair in ((a, b), (b, a))]
+        polar = {
+            b.index for a, b in bonds if a.index in heavy and a.element and a.element.symbol != "C"
+        }
+        super().__init__(molecule, sorted(heavy | polar), rates=False)
+        atoms = [atom.name for atom in molecule.topology.atoms()]
+
+        def letter(chain: tuple[int, ...]) -> str:
+            names = ["CA" if atoms[atom] == "CH3" else atoms[atom] for atom in chain]
+            return _LETTERS.get("-".join(names)) or _LETTERS.get("-".join(names[::-1]), "")
+
+        # Of features that say the same, a ranking names the first.
+        chains = sorted(_torsions(molecule.topology, heavy | polar), key=lambda c: not letter(c))
+        if chains:
+            self._torsions = Chains(chains)
+            turns = ["-".join(molecule.labels[atom] for atom in chain) for chain in chains]
+            turns = [f"{letter(c)} {turn}".strip() for c, turn in zip(chains, turns, strict=True)]
+            self.names = [f"{kind} {turn}" for kind in ("cos", "sin") for turn in turns]
 
 
 def _torsions(topology: Any, atoms: set[int]) -> list[tuple[int, ...]]:

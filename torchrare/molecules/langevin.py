@@ -1,5 +1,6 @@
 """Langevin dynamics of a batch of molecules, with masses and constraints."""
 
+import copy
 import math
 from functools import cached_property
 from typing import Any
@@ -9,9 +10,11 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.dynamics.forces import force_at
+from torchrare.dynamics.reversible import Reversible
 from torchrare.errors import TorchrareError
 from torchrare.molecules.constraints import Constraints, Projector, settled
 from torchrare.molecules.energy import USE_OPENMM, Potential
+from torchrare.molecules.features import Conformation
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.openmm_access import plain, positive
 from torchrare.molecules.tables import Tables
@@ -19,10 +22,11 @@ from torchrare.molecules.thermal import ThermalDynamics
 from torchrare.problems import StateFunction
 
 _MOST_SWEEPS = 30
+_HOTTEST = 600.0  # In K. Above it, peptide bonds begin to turn within a search.
 _HIGHEST_BARRIER = 50  # In kT.
 
 
-class Langevin(ThermalDynamics):
+class Langevin(ThermalDynamics, Reversible):
     """The leapfrog "middle" scheme of Zhang et al. (2019), as in OpenMM's LangevinMiddleIntegrator.
 
         v <- v + dt F(q)/m, less its part along the constraints
@@ -55,21 +59,14 @@ class Langevin(ThermalDynamics):
     ) -> None:
         super().__init__(molecule, temperature)
         self.dt = positive("dt", dt, "ps")
-        self.friction = positive("friction", friction, "1/ps")
+        self.heat_limit = max(1.0, _HOTTEST / self.temperature)
         tolerance = check.positive("constraint_tolerance", constraint_tolerance)
         _check_replaceable(molecule.system, potential)
         self.potential = Potential(molecule.system) if potential is None else potential
         self._force = self.potential.force if isinstance(self.potential, Potential) else None
 
-        mass, inverse_mass = molecule.masses, self._inverse_mass
-        self._decay = math.exp(-self.friction * self.dt)
-        kick = -math.expm1(-2 * self.friction * self.dt) / self.beta
-        self._tables = Tables(
-            mass=mass.numpy()[:, None, None],
-            share=(mass / mass.sum()).numpy()[:, None, None],
-            inverse_mass=inverse_mass[:, None, None],
-            spread=(kick * inverse_mass[:, None, None]) ** 0.5,
-        )
+        self._set_friction(positive("friction", friction, "1/ps"))
+        inverse_mass = self._inverse_mass
         system = molecule.system
         rows = [plain(system.getConstraintParameters(i)) for i in range(system.getNumConstraints())]
         rows = [row for row in rows if inverse_mass[row[0]] or inverse_mass[row[1]]]
@@ -97,6 +94,14 @@ class Langevin(ThermalDynamics):
 
         return with_energy
 
+    @cached_property
+    def position_features(self) -> StateFunction | None:  # type: ignore[override]
+        """The dihedrals along heavy atoms and polar hydrogens, if the solute has a geometry."""
+        try:
+            return Conformation(self.molecule)
+        except TorchrareError:
+            return None
+
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         self._check_shape(state_shape)
         return state_shape[1:]
@@ -120,6 +125,29 @@ class Langevin(ThermalDynamics):
             free, move = move, projector.displacements(move, self._sweeps)
             heated = heated + (move - free) * (1 / self.dt)
         return torch.stack([q + move, t.mass * heated]).permute(3, 0, 1, 2).contiguous()
+
+    def reverse(self, states: Tensor) -> Tensor:
+        """The momenta are half a step behind, so their reverse is -(p + dt F)."""
+        q, p = states[:, 0].contiguous(), states[:, 1]
+        force = force_at(q, self.potential, None) if self._force is None else self._force(q)
+        return torch.stack([q, -(p + self.dt * force)], 1)
+
+    def with_damping(self, damping: float) -> Reversible:
+        other = copy.copy(self)
+        other._set_friction(damping / self.dt)
+        return other
+
+    def _set_friction(self, friction: float) -> None:
+        self.friction = friction
+        mass, inverse_mass = self.molecule.masses, self._inverse_mass
+        self._decay = math.exp(-self.friction * self.dt)
+        kick = -math.expm1(-2 * self.friction * self.dt) / self.beta
+        self._tables = Tables(
+            mass=mass.numpy()[:, None, None],
+            share=(mass / mass.sum()).numpy()[:, None, None],
+            inverse_mass=inverse_mass[:, None, None],
+            spread=(kick * inverse_mass[:, None, None]) ** 0.5,
+        )
 
     def _constrained(self, q: Tensor, p: Tensor) -> Tensor:
         if self._constraints is not None:

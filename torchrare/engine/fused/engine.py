@@ -33,6 +33,7 @@ class FusedEngine(Engine):
 
     def __init__(self, process: Process, example: Tensor) -> None:
         super().__init__(process, example)
+        self._example = example
         self._kernel = kernel = compile_step(process, example)
         self.layout = Layout(self.shape.numel(), process.tallies, self.dtype == torch.float64)
         self._offsets = dict(zip(INPUTS, kernel.input_offsets, strict=True))
@@ -50,6 +51,10 @@ class FusedEngine(Engine):
         self._call_seconds = 1e-3  # Of one call of the kernel; measured as it runs.
         # What the threads may take from a store before any of them has made a step.
         self._margin = 4 * loop.CHUNK * kernel.lanes * self.threads
+
+    def refresh(self) -> None:
+        if not self._kernel.reread():
+            FusedEngine.__init__(self, self.process, self._example)
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         self._make_room_for_frames(replicas, None)

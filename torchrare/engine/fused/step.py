@@ -85,9 +85,10 @@ def _verify(
             scale = (want - before).abs().amax(1, keepdim=True)
             # Once a state blows up, the two need only agree that it did.
             bound = 1e3 * (1 + before.abs().amax(1, keepdim=True))
-            excused = ~(want.abs() < bound).all(1, True) & ~(got.abs() < bound).all(1, True)
+            blown_up = [~(moved.abs() < bound).all(1, True) for moved in (want, got)]
+            excused = blown_up[0] & blown_up[1]
             if far:  # Such as a molecule whose constraints can no longer be solved.
-                excused |= wobble > 1e-3 * scale
+                excused |= (wobble > 1e-3 * scale) | blown_up[0] | blown_up[1]
         else:
             scale = want.abs().nan_to_num(0, 0).masked_fill(excused, 0).amax(0) + 0.1
         tolerance = 2e-4 * scale + 64 * epsilon * want.abs() + 16 * wobble

@@ -50,6 +50,10 @@ class TensorEngine(Engine):
         """Whether several steps are one compiled kernel, which makes them very cheap."""
         return not isinstance(self._stepper, Stepper)
 
+    def refresh(self) -> None:
+        if self._compile:  # A compiled stepper may hold a copy of the parameters.
+            self.__dict__.pop("_stepper", None)
+
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         return self._advance(replicas, None, ceiling, until)
 
