@@ -12,6 +12,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import torchrare as tr
 from torchrare.committor import validate_by_shooting
 from torchrare.jobs import ranks
@@ -25,15 +27,21 @@ SYSTEMS: dict[str, dict[str, Any] | None] = {
     "three-hole": {},
     "muller-brown": {"coordinates": (0, 1), "resolution": 0.75},
     "allen-cahn": None,
+    "alanine-dipeptide": None,
 }
+OF_POSITIONS = ("alanine-dipeptide",)  # These are learned by the reactive flux.
 
 
 def train(name: str, device: str, compile: bool, seed: int, folder: Path) -> None:
     """Learn one committor, measure its error, and write both down."""
     study = tr.systems.build(name)
     options: dict[str, Any] = {"device": device, "compile": compile, "seed": seed}
-    committor = tr.learn_committor(study.problem, study.xi, **options, progress=True)
-    errors = measure(study.problem, committor, SYSTEMS[name], options)
+    if name in OF_POSITIONS:
+        result = tr.reactive_flux(study.problem, study.xi, **options, progress=True)
+        committor, errors = result.committor, measure_on_barrier(study.problem, result, options)
+    else:
+        committor = tr.learn_committor(study.problem, study.xi, **options, progress=True)
+        errors = measure(study.problem, committor, SYSTEMS[name], options)
     if ranks.current().rank == 0:
         committor.save(folder / f"{name}.safetensors", overwrite=True)
         text = card(name, committor, errors, f"{name} --device {device} --seed {seed}")
@@ -63,6 +71,27 @@ def measure(
         rms = float(error.square().mean().sqrt())
         errors["RMS error of log q on splitting states, against `torchrare.exact`"] = f"{rms:.3f}"
     return errors
+
+
+def measure_on_barrier(
+    problem: tr.Transition, result: tr.Estimate, options: dict[str, Any]
+) -> dict[str, str]:
+    """The error of a molecule's committor of the positions, by shots with fresh momenta."""
+    dynamics, committor, states = problem.dynamics, result.committor, result.arrays["states"]
+    assert isinstance(dynamics, tr.molecules.Langevin)
+    grid = (torch.arange(32) + 0.5) / 32
+    chosen = states[
+        (committor.q(states.to(committor.center.device)).cpu() - grid[:, None]).abs().argmin(1)
+    ]
+    generator = torch.Generator().manual_seed(options["seed"])
+    fresh = torch.cat([dynamics.sampler(state[0].double())(128, generator) for state in chosen])
+    shooting = validate_by_shooting(problem, committor, fresh, shots=2, **options)
+    observed, predicted = (q.view(32, -1) for q in (shooting.observed, shooting.predicted))
+    squares = (observed - predicted).mean(1).square() - observed.var(1) / observed.shape[1]
+    return {
+        "RMS error of q, by 128 momenta at each of 32 positions": f"{squares.mean().sqrt():.3f}",
+        "Shots are decided by": ", then ".join(result.ranking),
+    }
 
 
 def card(name: str, committor: tr.Committor, errors: dict[str, str], arguments: str) -> str:

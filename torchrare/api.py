@@ -1,11 +1,13 @@
 """The public names of the top level. With the subpackages' `__all__`, they are the whole API."""
 
+from torchrare.auto.mean_time import estimate_time
 from torchrare.auto.probability import estimate
 from torchrare.committor import Committor, learn_committor
-from torchrare.dynamics import Diffusion, MarkovChain, Overdamped, Underdamped
+from torchrare.dynamics import Diffusion, MarkovChain, Overdamped, Reversible, Underdamped
 from torchrare.errors import Interrupted, TorchrareError, TorchrareWarning
 from torchrare.jobs import time_limit
 from torchrare.launch import single_rank
+from torchrare.methods.equilibrium.free_energy import free_energy
 from torchrare.methods.particles.ips import ips
 from torchrare.methods.particles.potentials import PathStatistic
 from torchrare.methods.reactive import PathSum
@@ -14,6 +16,7 @@ from torchrare.methods.sampling.monte_carlo import monte_carlo
 from torchrare.methods.splitting.ams import ams
 from torchrare.methods.splitting.classical import fixed_effort, fixed_splitting
 from torchrare.problems import Dynamics, FinalTime, Transition
+from torchrare.rates.reactive_flux import reactive_flux
 from torchrare.rates.scans import scan, time_step_error
 from torchrare.rates.transition_time import transition_time
 from torchrare.results.estimates import Estimate, load
@@ -33,6 +36,7 @@ __all__ = [
     "PathStatistic",
     "PathSum",
     "Paths",
+    "Reversible",
     "TorchrareError",
     "TorchrareWarning",
     "Transition",
@@ -40,8 +44,10 @@ __all__ = [
     "ams",
     "ball",
     "estimate",
+    "estimate_time",
     "fixed_effort",
     "fixed_splitting",
+    "free_energy",
     "guided",
     "half_space",
     "interval",
@@ -50,6 +56,7 @@ __all__ = [
     "load",
     "merge",
     "monte_carlo",
+    "reactive_flux",
     "scan",
     "single_rank",
     "time_limit",

@@ -113,3 +113,28 @@ PATH_TRIES, LARGEST_FOR_PATH_TRIES = 27, 32
 LEARNING_SHARE, PILOT_SHARE, SAMPLE_SHARE = 0.5, 0.15, 0.9
 SMALL_PILOT = 8  # Where time is short or steps are dear, a pilot this many times smaller is first.
 PATH_BYTES, FEWEST_PATHS = 2**27, 64  # Kept paths: enough to draw, and small enough to save.
+
+# Learning a coordinate of the positions, for the reactive flux.
+SEARCH_HEATS = (1.0, 2.0, 4.0, 8.0)  # Factors on the temperature, until windows reach B.
+MOST_RAW_POSITIONS = 6  # With more, the network also reads the rough coordinate.
+GUIDE_RESIDUAL = 0.1  # It does so too if its features miss that by this share of its spread.
+# A hidden channel takes one fit to be found, and another to be put level with the known one.
+FEWEST_COORDINATE_ROUNDS, MOST_COORDINATE_ROUNDS = 3, 14
+# Crossings in the time of one free flight across. A perfect coordinate gives about 0.25.
+GOOD_CROSSINGS, FAIR_CROSSINGS = 0.08, 0.025
+COORDINATE_HIDDEN = (16, 16)  # It is evaluated, with its gradient, in every step of a walker.
+COORDINATE_GAIN = 1.2  # Learning goes on while a round makes walkers mix this much faster.
+COORDINATE_TIME_SHARE = 0.3  # Of a time budget, after which no round begins.
+COORDINATE_FITS, COORDINATE_ROUNDS_KEPT = 2, 3  # A fit carries log q about 8 kT down the barrier.
+SHOTS_PER_ROUND = 1024  # They place the surface q = 1/2 to about 0.03.
+SHOT_REACH = 2.5  # Beyond this logit, too few shots reach the other set to say how few.
+BURST_CHANGE = 1.2  # The RMS change of the logit in a burst. More makes its target too skewed.
+HOT_BARRIER_LEFT = 2.5  # In their own kT. A full bias would favour the channel that is known.
+
+# The pilots of `estimate_time`.
+# The other routes spend about this on learning and pilots. A slow back end waits for the last path.
+BRUTE_FORCE_STEPS, BRUTE_FORCE_STEPS_IF_SLOW = 4e7, 1e6
+BRUTE_FORCE_MARGIN = 1.8  # On a variance that 64 paths give to 35%.
+PLAIN_PATHS, PATHS_PER_PLAIN_RUN = 64, 16
+PLAIN_STEPS, PLAIN_STEPS_IF_BLACK_BOX = 2048, 32  # The least for a pilot path: some tens of cycles.
+SPLITTING_PILOT_REPLICAS = 256

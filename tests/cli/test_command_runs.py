@@ -137,3 +137,31 @@ def test_a_sample_that_misses_the_target_error_is_kept_and_not_drawn_again(comma
     assert aimed["warning_codes"] == ["precision-missed"] and aimed["runs"] == 40
     plain = command("run study.py --runs 40 --json").json
     assert aimed["value"] == plain["value"] and aimed["steps"] > plain["steps"]
+
+
+def test_a_time_takes_its_own_route_and_reports_it(command, tmp_path):
+    line = "run underdamped-double-well --quantity time --json"
+    answer = command(f"{line} --out job").json
+    agrees(answer, tr.exact.solve(tr.systems.underdamped_double_well().problem).passage_time, 0.055)
+    assert answer["method"] == "reactive_flux" and "was chosen because" in answer["notes"][0]
+    assert {"rate", "p", "T1+T2", "T1+T3"} <= answer["observables"].keys()
+    assert list(answer["ranking"]) == ["q[0]"]
+    assert command("report job").status == 0
+    page = (tmp_path / "job/report.html").read_text("utf-8")
+    for title in ("Free energy", "Transition states", "What decides it", "Paths in time"):
+        assert f'alt="{title}"' in page
+    reused = command(
+        f"{line} --method reactive-flux --committor job/committor.safetensors --runs 8"
+    )
+    assert (reused.json["runs"], reused.json["diagnostics"]["training_steps"]) == (8, 0)
+
+
+def test_the_sizes_of_splitting_choose_it(command):
+    line = "run double-well --set beta=2 --set dt=0.05 --quantity time --json"
+    answer = command(f"{line} --replicas 64 --kill 16 --runs 8").json
+    assert (answer["method"], answer["settings"]["kill"], answer["runs"]) == (
+        "transition_time",
+        16,
+        8,
+    )
+    assert command(f"{line} --runs 8 --out job").json["method"] == "brute_force"

@@ -1,14 +1,17 @@
 """The built-in alanine dipeptide."""
 
 import math
-from dataclasses import replace
+from functools import cache
+from pathlib import Path
 
 import pytest
 import torch
-from support import assert_close
+from support import assert_agrees, assert_close
 
 import torchrare as tr
 from torchrare import molecules
+
+MODELS = Path(__file__).parents[2] / "models"
 
 
 def test_its_settings_sets_and_coordinate():
@@ -28,11 +31,51 @@ def test_its_settings_sets_and_coordinate():
     assert before == pytest.approx(after, abs=1e-3)
 
 
-def test_the_transition_time_agrees_with_brute_force_when_hot():
+@cache
+def hot():
+    """At 1,200 K, the study and its time by brute force."""
     study = tr.systems.alanine_dipeptide(temperature=1200)
-    result = tr.transition_time(study.problem, study.xi, replicas=240, kill=160, runs=32)
+    return study, tr.estimate_time(study.problem, route="brute-force", rel_error=0.03)
+
+
+def assert_matches_brute_force(result, precision):
+    truth = hot()[1]
     assert result.backend == "fused"
-    plain = replace(study.problem, in_a=None, horizon=10**6)
-    truth = tr.monte_carlo(plain, paths=300).observables["duration"]
     error = math.hypot(result.std_error, truth.std_error)
-    assert_close(result.value, error, truth.value, precision=0.17)
+    assert_close(result.value, error, truth.value, precision=precision)
+
+
+def test_the_flux_agrees_with_brute_force_when_hot():
+    study = hot()[0]
+    result = tr.reactive_flux(study.problem, study.view.variables["φ"], learn=False, rel_error=0.03)
+    assert_matches_brute_force(result, precision=0.055)
+
+
+def test_splitting_agrees_with_brute_force_when_hot():
+    study = hot()[0]
+    result = tr.transition_time(study.problem, study.xi, replicas=400, kill=260, runs=128)
+    assert_matches_brute_force(result, precision=0.08)
+
+
+def test_the_stored_committor_gives_the_time_at_room_temperature():
+    """The truth is from 1e8 steps of flat-histogram sampling along φ, and shots from a window."""
+    problem = tr.systems.alanine_dipeptide().problem
+    committor = tr.Committor.load(MODELS / "alanine-dipeptide.safetensors", problem)
+    result = tr.estimate_time(problem, committor, rel_error=0.06)
+    assert result.warnings == [] and result.diagnostics["training_steps"] == 0
+    assert_agrees(result, 1.387e6, precision=0.06)
+    assert result.summary().startswith("time: 1.") and " µs" in result.summary()
+    assert [name[0] for name in result.ranking][:2] == ["φ", "θ"]
+
+
+def test_the_reverse_of_a_path_is_a_path():
+    """With no friction, stepping on from the reverse of a state retraces the positions."""
+    dynamics = molecules.Langevin(molecules.polyalanine(1).minimized(), friction=1e-12)
+    start = dynamics.state(dtype=torch.float64)[None]
+    still = torch.zeros_like(start[:, 0])
+    state = start
+    for _ in range(2):
+        for _ in range(20):
+            state = dynamics.step(state, still)
+        state = dynamics.reverse(state)
+    torch.testing.assert_close(state[:, 0], start[:, 0], rtol=0, atol=1e-6)

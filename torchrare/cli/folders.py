@@ -12,6 +12,7 @@ import torchrare
 from torchrare.cli.failures import describe
 from torchrare.cli.plans import Plan
 from torchrare.cli.terminal import Screen
+from torchrare.closeness import closeness
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.problems import FinalTime
@@ -54,7 +55,7 @@ def complete(
             screen.note(f"{consequence}: {describe(error)}")
             return None
 
-    given = [plan.arguments.get(name) for name in ("committor", "xi")]
+    given = [plan.arguments.get(name) for name in ("committor", "xi", "coordinate")]
     given = [each for each in given if isinstance(each, torchrare.Committor)]
     if result.committor is not None and not given:
         result.committor.save(folder / COMMITTOR_FILE, overwrite=True)
@@ -115,9 +116,12 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
     share = min(1, max(_SHARE, cheap))
 
     settings, committor = result.settings, result.committor
-    if plan.function is torchrare.estimate:
+    kept = {"keep_paths": True, "thin": thin, "progress": screen.shows_progress}
+    if result.method in ("reactive_flux", "brute_force"):
+        return _sample_time(plan, result, kept)
+    if plan.function in (torchrare.estimate, torchrare.estimate_time):
         plan = replace(plan, function=getattr(torchrare, result.method))
-    accepted = plan.defaults.keys() - {"rel_error", "observables", "kill"}
+    accepted = plan.defaults.keys() - {"rel_error", "seconds", "observables", "kill"}
     # What pilots chose need not be chosen again.
     chosen = ("levels", "factors", "surface", "burn_in", "strength", "tries")
     arguments = {key: settings[key] for key in chosen if key in settings} | plan.arguments
@@ -135,5 +139,16 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
         arguments |= {"replicas": min(replicas, total), "runs": max(1, total // replicas)}
         if "kill" in settings:
             arguments["kill"] = max(1, settings["kill"] * arguments["replicas"] // replicas)
-    arguments |= {"keep_paths": True, "thin": thin, "progress": screen.shows_progress}
-    return plan.function(problem, **arguments)
+    return plan.function(problem, **arguments | kept)
+
+
+def _sample_time(plan: Plan, result: Estimate, kept: dict[str, Any]) -> Estimate:
+    """A few runs of the flux on its frozen coordinate; or of splitting, for brute force."""
+    problem, given = plan.study.problem, plan.arguments
+    arguments = plan.engine | kept | {k: given[k] for k in ("seed", "max_steps") if k in given}
+    coordinate = result.committor or given.get("coordinate") or given.get("xi")
+    if result.method == "reactive_flux":
+        return torchrare.reactive_flux(problem, coordinate, learn=False, runs=4, **arguments)
+    xi = coordinate or closeness(problem.in_b)
+    arguments |= {"replicas": _MOST_PATHS // 4, "runs": 4}
+    return torchrare.transition_time(problem, xi, learn=False, core=False, **arguments)

@@ -12,6 +12,7 @@ _EXAMPLES = """\
 examples:
   torchrare run three-hole                    learn the committor, then estimate to 1%
   torchrare run three-hole --method ams       plain splitting on the system's own xi
+  torchrare run alanine-dipeptide             a molecule's mean transition time, to 5%
   torchrare run double-well --set beta=5 --quantity time
   torchrare run study.py --out results        your own problem, with a report
 """
@@ -20,7 +21,7 @@ _METHODS = """\
 methods (auto picks the first of each kind):
   Transition           auto (learns the committor), ams, guided, fixed-effort,
                        fixed-splitting, monte-carlo
-  --quantity time      auto (learns the committor), ams
+  --quantity time      auto (brute force, reactive flux or splitting), ams, reactive-flux
   FinalTime            ips, monte-carlo
   static.Event         subset, cross-entropy, importance-sampling, monte-carlo,
                        stratified, form, sorm

@@ -4,7 +4,7 @@ import difflib
 import inspect
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from typing import Any
 
@@ -31,7 +31,11 @@ _METHODS = {
         "fixed-splitting": "fixed_splitting",
         "monte-carlo": "monte_carlo",
     },
-    "a transition time": {"auto": "transition_time", "ams": "transition_time"},
+    "a transition time": {
+        "auto": "estimate_time",
+        "ams": "transition_time",
+        "reactive-flux": "reactive_flux",
+    },
     "a FinalTime": {"ips": "ips", "monte-carlo": "monte_carlo"},
     "a static event": _static(
         "subset",
@@ -58,7 +62,8 @@ _RIVALS = {
     "samples": ("replicas", "paths"),
     "rel_error": ("runs", "paths"),
 }
-_RESERVED = ("progress", "checkpoint", "xi", "committor", "log_potential")
+_OF_SPLITTING = {"replicas", "kill", "learn", "core", "surface", "burn_in"}
+_RESERVED = ("progress", "checkpoint", "xi", "coordinate", "committor", "log_potential")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,9 +115,15 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
     method = str(method).replace("_", "-")
     if options.method not in (None, *_METHODS["a transition time"]):
         quantity = "probability"  # The only one that the user's method gives.
+    if (options.method or method) == "reactive-flux":
+        quantity = "time"
     kind = _kind(study.problem, options.quantity or quantity)
     name = _method(kind, options.method or (method if method in _METHODS[kind] else None), method)
     plan = Plan(name, attrgetter(_METHODS[kind][name])(torchrare), study)
+    named = {*suggested, *dict(options.option), *(k for k in _OPTIONS if getattr(options, k))}
+    if plan.function is torchrare.estimate_time and (own := sorted(named & _OF_SPLITTING)):
+        plan = replace(plan, function=torchrare.transition_time)
+        note(f"Splitting is used, because only it has {' and '.join(own)}.")
 
     given = {key: value for key in _OPTIONS if (value := getattr(options, key)) is not None}
     if options.time_budget is not None:
@@ -139,7 +150,7 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
     arguments = _fit(plan, kept, unused_suggestion)
     arguments |= _fit(plan, given, lambda key: note(_unused(_flag(key), plan)))
     arguments |= _further(plan, dict(options.option))
-    arguments |= _functions(plan, options, kind)
+    arguments |= _functions(plan, options)
     rel_error = None if "rel_error" in plan.defaults else arguments.pop("rel_error", None)
     _check_the_rest(plan, options, note)
     return Plan(name, plan.function, study, arguments, rel_error)
@@ -232,14 +243,17 @@ def _further(plan: Plan, texts: dict[str, str]) -> dict[str, Any]:
     return {name: literal(text) for name, text in texts.items()}
 
 
-def _functions(plan: Plan, options: Namespace, kind: str) -> dict[str, Any]:
+def _functions(plan: Plan, options: Namespace) -> dict[str, Any]:
     """The importance function, committor or selection potential that the method takes."""
     study, accepted = plan.study, plan.defaults
     committor = None
     if options.committor is not None:
-        if not accepted.keys() & {"xi", "committor"}:
+        if not accepted.keys() & {"xi", "committor", "coordinate"}:
             raise TorchrareError(f"The method {plan.name} has no use for --committor.")
-        committor = torchrare.Committor.load(options.committor, study.problem, **plan.architecture)
+        own: dict[str, Any] = plan.architecture | {"xi": study.xi}
+        committor = torchrare.Committor.load(options.committor, study.problem, **own)
+    if "coordinate" in accepted:
+        return {"coordinate": study.xi if committor is None else committor}
     if "log_potential" in accepted:
         return {"log_potential": study.log_potential}
     if "xi" not in accepted:
@@ -252,7 +266,7 @@ def _functions(plan: Plan, options: Namespace, kind: str) -> dict[str, Any]:
             f"The method {plan.name} needs an importance function. Define `xi` in the study, such "
             "as xi = lambda x: x[:, 0], or give --committor FILE, or use --method auto."
         )
-    if kind == "a transition time" and "learn" not in dict(options.option):
+    if "learn" in accepted and "learn" not in dict(options.option):
         learn = plan.name == "auto" and committor is None
         return {"xi": xi, "learn": learn and study.defaults.get("learn", True)}
     return {"xi": xi}

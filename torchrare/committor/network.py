@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, logsigmoid
 
 from torchrare import checks as check
+from torchrare.committor.positions import PositionInputs
 from torchrare.engine.noise import derive_seed
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
@@ -199,14 +200,18 @@ class Committor(nn.Module):
         *,
         features: Callable[[Tensor], Tensor] | None = None,
         network: nn.Module | None = None,
+        xi: Callable[[Tensor], Tensor] | None = None,
     ) -> "Committor":
         """Read what `save` wrote.
 
         Args:
             problem: If given, the file must suit its states, and its dynamics may supply features.
             features, network: Those that the committor was made with, if any.
+            xi: The rough coordinate that `reactive_flux` learned it from, if it reads that.
         """
         stored = container.read(Path(path), _KIND, _VERSION)
+        if recipe := stored.get("positions"):
+            features = PositionInputs.restored(recipe, problem, features, xi)
         if problem is not None:
             cpu = torch.device("cpu")
             shape = tuple(draw_starts(problem.start, 1, 0, range(1), cpu).shape[1:])
@@ -241,6 +246,9 @@ class Committor(nn.Module):
         return {
             "state_shape": list(self.state_shape),
             "features": self.features is not None,
+            "positions": self.features.recipe
+            if isinstance(self.features, PositionInputs)
+            else None,
             "network": self.hidden is None,
             "hidden": list(self.hidden or ()),
             "timed": self.timed,
@@ -259,6 +267,7 @@ class Committor(nn.Module):
         network: nn.Module | None = None,
     ) -> "Committor":
         """The committor of `to_stored`, given again any features and network of the user's."""
+        features = features or PositionInputs.without_code(stored.get("positions"))
         if (stored["features"] and features is None) or (stored["network"] and network is None):
             return _WithoutCode(stored)
         states = torch.ones((1, *stored["state_shape"]), device="cpu")

@@ -1,6 +1,7 @@
 """The mean time from A to B, from short cycles around A and one splitting estimate."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -45,6 +46,7 @@ def transition_time(
     kill: int | None = None,
     runs: int | None = None,
     rel_error: float | None = None,
+    seconds: float | None = None,
     observables: Observables = None,
     keep_paths: bool = False,
     thin: int = 1,
@@ -79,6 +81,7 @@ def transition_time(
             finds how many it takes for them to stop drifting.
         runs, rel_error: Give one at most. For a relative error, a pilot fixes the number of runs.
             The default is 32 runs with a given ξ, and 2% with a learned one.
+        seconds: A budget of wall time, which bounds learning and the runs that a pilot asks for.
 
     The other arguments are those of `ams`.
 
@@ -114,6 +117,7 @@ def transition_time(
     functions |= {} if declared is None else {"core": declared}
     settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
     settings |= {"learn": learn, "surface": level, "burn_in": burn_in}
+    settings |= {} if seconds is None else {"seconds": check.positive("seconds", seconds)}
     settings |= {"core": False} if core is False and dynamics.inertia_time else {}
     settings |= {"learn": None} if may_learn else {}
     with Options.of(locals()).job("transition_time", functions, settings) as job:
@@ -141,10 +145,19 @@ def transition_time(
         cycles = replace(cycles, replicas=walkers, cycles=-(-replicas // walkers))
         sampler = _Sampler(job, cycles, reactive, replicas, kill)
         if runs is None:  # Only the pilot decides, so that no run is kept for what it shows.
+            began = time.perf_counter()
             pilot = sampler.sample("pilot", policy.TIME_PILOT_RUNS)
             runs, spent = _runs_for(job, pilot, rel_error), spent + pilot.steps
+            runs = runs if seconds is None else _in_time(job, runs, began)
         result = sampler.sample("runs", runs)
-        if runs < policy.MOST_TIME_RUNS and result.rel_error > policy.CLEAR_MISS * rel_error > 0:
+        missed = result.rel_error > policy.CLEAR_MISS * rel_error > 0
+        if missed and seconds is not None:
+            reached = (
+                f"a relative error of {result.rel_error:.2%}, where {rel_error:.2%} was the aim"
+            )
+            text = f"It stopped short to keep to its time budget, at {reached}. Allow more seconds."
+            job.warnings.append(Caveat("time-budget", text))
+        elif missed and runs < policy.MOST_TIME_RUNS:
             job.warnings.append(
                 Caveat(
                     "precision-missed",
@@ -186,6 +199,17 @@ def _runs_for(job: Job, pilot: Estimate, rel_error: float) -> int:
         )
     )
     return policy.MOST_TIME_RUNS if math.isfinite(wanted) else policy.TIME_RUNS
+
+
+def _in_time(job: Job, runs: int, pilot_began: float) -> int:
+    """As many of `runs` as the rest of the budget allows, at the speed of the pilot."""
+
+    def affordable() -> int:
+        now = time.perf_counter()
+        left = policy.SAMPLE_SHARE * (job.settings["seconds"] - (now - job.began))
+        return int(min(runs, policy.TIME_PILOT_RUNS * max(left / (now - pilot_began), 1)))
+
+    return job.remember("runs in time", affordable)
 
 
 def _cycles(
@@ -234,6 +258,7 @@ def _learn(
         process.xi,
         features=features,
         max_steps=process.max_steps,
+        seconds=job.settings.get("seconds") and policy.LEARNING_SHARE * job.settings["seconds"],
         seed=job.seed_for("learn"),
         **options,
     )

@@ -11,9 +11,16 @@ from torchrare.report.distributions import (
     plot_levels,
     plot_samples,
 )
+from torchrare.report.equilibrium import plot_free_energy, plot_ranking
 from torchrare.report.learning import plot_shooting, plot_training
 from torchrare.report.page import write_report
-from torchrare.report.pictures import plot_committor, plot_field, plot_paths, plot_traces
+from torchrare.report.pictures import (
+    plot_committor,
+    plot_field,
+    plot_paths,
+    plot_traces,
+    plot_transition_states,
+)
 
 __all__ = [
     "plot_arrhenius",
@@ -21,14 +28,17 @@ __all__ = [
     "plot_density",
     "plot_durations",
     "plot_field",
+    "plot_free_energy",
     "plot_importance",
     "plot_levels",
     "plot_paths",
+    "plot_ranking",
     "plot_running",
     "plot_runs",
     "plot_samples",
     "plot_shooting",
     "plot_traces",
     "plot_training",
+    "plot_transition_states",
     "write_report",
 ]

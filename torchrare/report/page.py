@@ -44,18 +44,27 @@ caption { text-align: left; padding-bottom: .3rem; }
 th, td { text-align: left; vertical-align: top; padding: .3rem 1rem .3rem 0; font-weight: 400;
   border-bottom: 1px solid #eef0f3; font-variant-numeric: tabular-nums; min-width: 5rem; }
 .grid th { width: 50%; }
+.note { margin-top: 1rem; }
 .formula { margin-bottom: .75rem; }
 footer { margin-top: 3rem; font-size: .85rem; }
 """
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
-_HEADINGS = {"probability": "Probability", "time": "Mean transition time", "expectation": "Mean"}
+_HEADINGS = {
+    "probability": "Probability",
+    "time": "Mean transition time",
+    "expectation": "Mean",
+    "free-energy difference": "Free energy of B above A, in kT",
+}
 _TERMS = {
     "rate": "1 / the mean time",
     "p": "the probability that an exit from A goes on to B",
     "T1+T2": "the mean time of a loop from A back to A",
     "T1+T3": "the mean time of the last trip, from A to B",
     "duration": "the mean duration of a reactive path",
+    "time back": "the mean time from B to A",
+    "free-energy difference": "of B's basin above A's, in kT",
+    "reactive share": "the share of the shots that ran from one set to the other",
 }
 
 
@@ -138,6 +147,7 @@ def _answer(result: Estimate) -> Iterator[str]:
     }
     items = (f"<div><dt>{name}</dt><dd>{fact}</dd></div>" for name, fact in facts.items() if fact)
     yield f"<dl>{''.join(items)}</dl>"
+    yield from (f'<p class="soft note">{_text(note)}</p>' for note in result.notes)
 
 
 def _observables(result: Estimate) -> Iterator[str]:
@@ -145,7 +155,7 @@ def _observables(result: Estimate) -> Iterator[str]:
         return
     is_time = result.quantity == "time"
     yield f"<h2>{'Terms' if is_time else 'Observables'}</h2>"
-    if result.pooling == "mean_time":
+    if is_time and "T1+T2" in result.observables:
         yield '<p class="formula">E[T] = (1/p − 1) E[T1 + T2] + E[T1 + T3].</p>'
     yield "<table>\n<tr><th>Name</th><th>Estimate</th><th>95% interval</th><th></th></tr>"
     for name, part in result.observables.items():

@@ -19,6 +19,7 @@ from torchrare.report.distributions import (
     plot_samples,
 )
 from torchrare.report.drawing import GREY, INK, SIZE, NothingToDraw
+from torchrare.report.equilibrium import plot_free_energy, plot_ranking
 from torchrare.report.learning import plot_training
 from torchrare.report.scenes import Scene
 from torchrare.results.estimates import Estimate
@@ -84,6 +85,12 @@ def _candidates(
     if scene.is_timed:
         committor += " It depends on time, and is shown at the start."
     yield section, "Committor", committor, partial(pictures.draw_committor, scene)
+    states = "Points of reactive paths at which both sets are about as likely, drawn by weight."
+    yield section, "Transition states", states, partial(pictures.draw_transition_states, scene)
+    energy = "The band is a pointwise 95% interval." * ("second_points" not in result.arrays)
+    yield section, "Free energy", energy or "In kT.", partial(plot_free_energy, result)
+    ranking = "The features that best foretell where a shot ends, each given those above it."
+    yield section, "What decides it", ranking, partial(plot_ranking, result)
     traces = "Paths on which the event happens, drawn by weight."
     if result.paths is None:
         traces += " All paths here come from a repeat of part of the job."

@@ -82,6 +82,30 @@ def plot_committor(
     return draw_committor(make_scene(result, problem, view, committor), ax)
 
 
+def plot_transition_states(
+    result: Estimate, problem: Any = None, *, view: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The transition states of `reactive_flux`, drawn by weight. Arguments as for `plot_paths`."""
+    return draw_transition_states(make_scene(result, problem, view), ax)
+
+
+def draw_transition_states(scene: Scene, ax: Axes | None) -> Axes:
+    if "transition_states" not in scene.arrays:
+        raise NothingToDraw("This result has no transition states. reactive_flux records them.")
+    ax, (*seen, weights) = axes(ax), scene.arrays["transition_states"].T
+    if len(seen) == 1:
+        ax.hist(seen[0], 30, weights=weights, density=True, color=ORANGE, alpha=0.8)
+        ax.set_ylabel("density of transition states")
+        return _frame(scene, ax)
+    draw_energy(scene, ax)
+    if "cloud" in scene.arrays:
+        x, y = scene.arrays["cloud"].T[:2]
+        ax.scatter(x, y, s=4, color=GREY, alpha=0.2, lw=0, rasterized=True)
+    sizes = 6 * (weights / weights.mean()).clip(max=10)
+    ax.scatter(seen[0], seen[1], s=sizes, color=ORANGE, alpha=0.4, lw=0, rasterized=True)
+    return _frame(scene, ax)
+
+
 def draw_paths(scene: Scene, ax: Axes | None) -> Axes:
     if "density" not in scene.arrays:
         raise NothingToDraw(_NO_PATHS)

@@ -40,7 +40,8 @@ class Scene:
         is_timed: Whether the committor depends on time, and so is shown at time 0.
         arrays: Any of: on a regular grid over `limits`, indexed [x, y], the "energy", the sets
             "in_a" and "in_b", the committor's "logit" and the "density" of paths; "cloud", rows
-            of (*variables, logit); "traces", rows of (path, time, *variables); and one path's
+            of (*variables, logit); "transition_states", rows of (*variables, weight);
+            "traces", rows of (path, time, *variables); and one path's
             "field", (frames, points), with its "field_times".
     """
 
@@ -90,6 +91,9 @@ def make_scene(
     camera.add_backdrop(problem, view, states)
     if committor is not None:
         camera.add_committor(committor, states)
+    if len(weights := result.arrays.get("transition_state_weights", ())):
+        seen = camera.project(result.arrays["transition_states"])
+        scene.arrays["transition_states"] = np.column_stack([seen, np.asarray(weights)])
     if paths is not None:
         camera.add_paths(paths)
         if view.profile is not None:

@@ -56,6 +56,9 @@ class Estimate:
             are printed in whichever unit suits their size.
         pooling: How `merge` pools results of this method: "runs"; "populations", runs of `samples`
             each; "hits", a count; or the name of a formula in the `arrays` under "terms/".
+        notes: What a method chose and why, and what it assumes. They are no cause for doubt.
+        ranking: Named features in the order in which they explain the outcomes of shots, each with
+            the share of those outcomes' entropy that it removes, given the ones before it.
     """
 
     method: str
@@ -80,6 +83,8 @@ class Estimate:
     error_law: ErrorLaw = field(default_factory=ErrorLaw)
     time_unit: str = ""
     pooling: str = "runs"
+    notes: list[str] = field(default_factory=list)
+    ranking: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "warnings", list(map(Caveat.of, self.warnings)))
@@ -156,6 +161,10 @@ class Estimate:
             f"method: {self.method}{runs}, {self.steps:.3g} {unit}, {self.seconds:.3g} s, "
             f"{self.backend} back end"
         )
+        if self.ranking:
+            shares = (f"{name} ({share:.0%})" for name, share in self.ranking.items())
+            lines.append(f"decided by: {', then '.join(shares)}")
+        lines += [f"note: {text}" for text in self.notes]
         return "\n".join(lines + [f"warning: {text}" for text in self.warnings])
 
     def __str__(self) -> str:

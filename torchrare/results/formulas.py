@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchrare.errors import TorchrareError
+from torchrare.results.equilibrium import free_energy_difference, time_from_flux
 from torchrare.results.estimates import Estimate, conditional_mean, from_log_runs
 from torchrare.results.uncertainty import error_of_mean
 
@@ -114,4 +115,8 @@ def mean_time(terms: Terms, **fields: Any) -> Estimate:
     )
 
 
-FORMULAS: dict[str, Callable[..., Estimate]] = {"mean_time": mean_time}
+FORMULAS: dict[str, Callable[..., Estimate]] = {
+    "mean_time": mean_time,
+    "reactive_flux": time_from_flux,
+    "free_energy": free_energy_difference,
+}

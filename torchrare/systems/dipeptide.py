@@ -49,8 +49,7 @@ def alanine_dipeptide(
         in_b=molecules.region((phi, *_B)),
     )
     view = View(variables={"φ": phi, "ψ": psi}, time_unit="ps")
-    defaults = {"quantity": "time", "replicas": 8000, "kill": 6000, "runs": 32}
-    return Study(problem, xi, view=view, defaults=defaults)
+    return Study(problem, xi, view=view, defaults={"quantity": "time"})
 
 
 def _relaxed_at(molecule: molecules.Molecule, phi: float) -> Tensor:

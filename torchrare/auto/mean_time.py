@@ -1,0 +1,241 @@
+"""From a problem to its mean transition time, by whichever route suits it."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torchrare import checks as check
+from torchrare import policy
+from torchrare.committor.network import Committor
+from torchrare.committor.positions import Features, stacked
+from torchrare.dynamics import Reversible
+from torchrare.engine.process import DEFAULT_MAX_STEPS
+from torchrare.errors import Caveat, NoEquilibrium, TorchrareError
+from torchrare.jobs import Checkpoint, Job, Table, resumable
+from torchrare.methods.equilibrium.variables import (
+    check_problem,
+    irreversibility,
+)
+from torchrare.methods.equilibrium.walkers import Context
+from torchrare.methods.options import Options
+from torchrare.methods.reactive import Observables, transition_process
+from torchrare.problems import StateFunction, Transition
+from torchrare.progress import Progress
+from torchrare.rates.brute_force import PlainPaths, brute_force, plain_engine, with_cycles
+from torchrare.rates.reactive_flux import DEFAULT_ERROR, FluxRoute, check_effort, prepare
+from torchrare.rates.transition_time import transition_time
+from torchrare.results.estimates import Estimate, with_warnings
+
+ROUTES = ("brute-force", "splitting", "flux")
+
+
+@resumable
+def estimate_time(
+    problem: Transition,
+    xi: StateFunction | None = None,
+    rel_error: float | None = DEFAULT_ERROR,
+    seconds: float | None = None,
+    seed: int | None = 0,
+    *,
+    route: str | None = None,
+    features: Features = None,
+    runs: int | None = None,
+    observables: Observables = None,
+    keep_paths: bool = False,
+    thin: int = 1,
+    max_steps: int = DEFAULT_MAX_STEPS,
+    device: Any = None,
+    backend: str = "auto",
+    compile: bool = False,
+    progress: Progress = False,
+    checkpoint: Checkpoint = None,
+) -> Estimate:
+    """Estimate the mean time from the start, in or near A, to B.
+
+    It takes brute force if a pilot finds that cheap. Otherwise it takes `reactive_flux` if the
+    dynamics is reversible to second order and the biased walkers mix, and else `transition_time`.
+    Only pilots decide, and the answer comes from fresh noise.
+
+    Args:
+        problem: The transition.
+        xi: A rough coordinate, which is refined; or a `Committor`, which is used as it is if it
+            suits the route.
+        rel_error: The standard error to reach, over the value.
+        seconds: A budget of wall time. A warning says if it was too short.
+        route: "brute-force", "splitting" or "flux", to leave it no choice.
+        features: What a learned committor reads, as for `reactive_flux`.
+        runs: The number of independent runs, in place of `rel_error`.
+        keep_paths: Whether to return reactive paths. It rules out brute force.
+
+    The other arguments are those of `ams`.
+
+    Returns:
+        The `Estimate` of the route, whose first note says why it was chosen. Every route has the
+        observables "rate", "duration", "p", "T1+T2" and "T1+T3".
+    """
+    process = transition_process(problem, "estimate_time", max_steps, xi=xi)
+    if problem.horizon is not None or process.timed_xi:
+        raise TorchrareError(
+            "A transition time needs a problem that does not depend on time. "
+            "Remove the horizon, and give an xi of the state alone."
+        )
+    is_default = runs is not None and rel_error == DEFAULT_ERROR
+    asked = check_effort(None if is_default else rel_error, runs, seconds)
+    if route is not None and check.choice("route", route, ROUTES) == "flux":
+        check_problem(problem, "The flux route")
+    if route == "brute-force" and keep_paths:
+        raise TorchrareError("Brute force keeps no paths. Leave out keep_paths, or the route.")
+    options = Options.of(locals())
+    functions = {"xi": xi, "features": features}
+    with options.job("estimate_time", functions, asked | {"route": route}) as job:
+        context = Context(job, problem, options.placement, process.max_steps, asked["seconds"])
+        chooser = _Chooser(job, options, context, xi, features, asked)
+        taken, why, result = chooser.take(route)
+        result = replace(
+            result,
+            steps=context.steps,
+            notes=[why, *result.notes],
+            settings=result.settings | {"route": taken, "rel_error": asked["rel_error"]},
+        )
+        return job.finish(result)
+
+
+@dataclass(eq=False)
+class _Chooser:
+    """Tries the routes in the order of their pilots' cost. `context` counts all steps."""
+
+    job: Job
+    options: Options
+    context: Context
+    xi: StateFunction | None
+    features: Features
+    asked: dict[str, Any]
+    plain: Table = field(init=False)
+
+    def take(self, route: str | None) -> tuple[str, str, Estimate]:
+        """The route, the reason for it, and its result."""
+        if route == "splitting":
+            return route, "Splitting was asked for.", self._split(self.xi)
+        reactive = self.options.reactive(1)
+        paths = PlainPaths(
+            plain_engine(self.options, reactive), self.options.problem, reactive, 1, 0
+        )
+        affordable = self._pilot(paths, route)
+        if route == "brute-force" or affordable:
+            mean = float(self.plain["steps"].mean())
+            why = f"Brute force was chosen because a transition takes only about {mean:.2g} steps."
+            why = "Brute force was asked for." if route else why
+            return "brute-force", why, self._brute_force(paths)
+        if route == "flux":
+            return route, "The reactive flux was asked for.", self._flux(self._prepare())
+
+        arrived, steps = int(self.plain["arrived"].sum()), float(self.plain["steps"].sum())
+        rare = f"plain paths made {arrived} transitions in {steps:.2g} steps"
+        dynamics = self.options.problem.dynamics
+        cause = irreversibility(dynamics)
+        if isinstance(dynamics, Reversible) and dynamics.equilibrium_order < 2:
+            cause = "the equilibrium of this integrator is Boltzmann's only to order dt"
+        if cause is not None:
+            return (
+                "splitting",
+                f"Splitting was chosen because {rare}, and {cause}.",
+                self._split(self.xi),
+            )
+        try:
+            flux = self._prepare()
+        except NoEquilibrium as failure:
+            why = f"Splitting was chosen because {rare}, and the flux route failed. {failure}"
+            return "splitting", why, self._split(self.xi)
+        if flux.is_sound:
+            why = f"{rare}, and the dynamics is reversible"
+        elif flux.committor is not None and self._splits_well(flux.committor):
+            why = f"Splitting was chosen because {rare}, and the pilots of the flux were in doubt."
+            return "splitting", why, self._split(flux.committor)
+        else:
+            why = f"{rare}, and a pilot of splitting did no better than its own"
+        return "flux", f"The reactive flux was chosen because {why}.", self._flux(flux)
+
+    def _pilot(self, paths: PlainPaths, route: str | None) -> bool:
+        """Run plain paths, which give the cycles. Return whether brute force is affordable."""
+        dynamics, fused = self.options.problem.dynamics, paths.engine.name == "fused"
+        budget = policy.BRUTE_FORCE_STEPS if fused else policy.BRUTE_FORCE_STEPS_IF_SLOW
+        longest = budget * self.asked["rel_error"] ** 2 / policy.BRUTE_FORCE_MARGIN
+        fewest = policy.PLAIN_STEPS_IF_BLACK_BOX if dynamics.black_box else policy.PLAIN_STEPS
+
+        def run(until: float, label: str) -> None:
+            until = min(math.ceil(until), paths.until)
+            pilot = replace(paths, until=until, seed=self.job.seed_for("plain", label))
+            self.plain = self.job.run(pilot, policy.PLAIN_PATHS)
+            self.context.steps += int(self.plain["steps"].sum())
+
+        if route == "brute-force":
+            run(paths.until, "whole")
+            return True
+        run(max(longest / 4, fewest), "first")
+        mean = float(self.plain["steps"].sum() / self.plain["arrived"].sum())
+        if route is not None or self.options.keep_paths or mean > 1.5 * longest:
+            return False
+        if not self.plain["arrived"].all():  # Some may be in a trap that the first steps hid.
+            run(12 * longest, "whole")
+        return bool(self.plain["arrived"].all() and self.plain["steps"].mean() <= longest)
+
+    def _brute_force(self, paths: PlainPaths) -> Estimate:
+        steps, asked = self.plain["steps"], self.asked
+        # A pilot seldom sees the tail, so its spread counts as at least half an exponential's.
+        spread = max(float((steps.var() / steps.mean() ** 2).nan_to_num(0)), 0.5)
+        wanted = policy.BRUTE_FORCE_MARGIN * spread / asked["rel_error"] ** 2
+        spent = (self.context.seconds or 0) - (left := self.context.time_left())
+        if left < math.inf:  # The pilots' time, compiling included, overstates the cost of a path.
+            wanted = min(wanted, 4 * len(steps) * max(left, 0) / spent)
+        runs = asked["runs"] or policy.PLAIN_PATHS
+        count = policy.PATHS_PER_PLAIN_RUN if asked["runs"] else max(1, math.ceil(wanted / runs))
+        sample = replace(paths, replicas=count, seed=self.job.seed_for("plain", "sample"))
+        result = brute_force(self.job, sample, runs)
+        self.context.steps += result.steps
+        if not result.steps:
+            text = "Every start lies in B, so the time is 0. Start in or near A."
+            return with_warnings(result, Caveat("no-step-taken", text))
+        return with_warnings(result, *self.context.precision_doubts(result.rel_error, asked))
+
+    def _prepare(self) -> FluxRoute:
+        observables, rel_error = self.options.observables, self.asked["rel_error"]
+        return prepare(self.context, self.xi, None, self.features, observables, rel_error)
+
+    def _flux(self, route: FluxRoute) -> Estimate:
+        result = route.sample(self.options.reactive(1), self.asked)
+        return with_cycles(result, self.plain, self.options.problem.dynamics.dt)
+
+    def _splits_well(self, committor: Committor) -> bool:
+        sizes = {"replicas": policy.SPLITTING_PILOT_REPLICAS, "runs": policy.TIME_PILOT_RUNS}
+        try:
+            pilot = self._transition_time(committor, "splitting pilot", learn=False, **sizes)
+        except TorchrareError:  # What traps the shots traps these paths too.
+            return False
+        doubts = set(pilot.warning_codes) - {"tensor-fallback"}
+        return not doubts and pilot.rel_error < policy.NOISY
+
+    def _split(self, xi: StateFunction | None) -> Estimate:
+        asked, options, features = self.asked, self.options, self.features
+        learn = not isinstance(xi, Committor)
+        if learn and features is not None and not callable(features):
+            features = stacked(features)
+        size = "rel_error" if asked["runs"] is None else "runs"
+        left = self.context.time_left()
+        return self._transition_time(
+            xi,
+            "splitting",
+            learn=learn,
+            features=features if learn else None,
+            seconds=None if left == math.inf else max(left, 1e-3),
+            observables=options.observables,
+            keep_paths=options.keep_paths,
+            thin=options.thin,
+            **{size: asked[size]},
+        )
+
+    def _transition_time(self, xi: StateFunction | None, stage: str, **arguments: Any) -> Estimate:
+        options = self.options
+        arguments |= options.placement | {"max_steps": options.max_steps}
+        result = transition_time(options.problem, xi, seed=self.job.seed_for(stage), **arguments)
+        self.context.steps += result.steps
+        return result

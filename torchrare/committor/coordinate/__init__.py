@@ -1,0 +1,1 @@
+"""A committor of the positions alone, learned from biased walkers and from shots."""

@@ -1,0 +1,253 @@
+"""The mean time from A to B on a frozen coordinate: walk, shoot both ways, and add up the flux."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrare.errors import Caveat, NoEquilibrium
+from torchrare.methods.equilibrium import census, reactive_paths, stays
+from torchrare.methods.equilibrium.census import Bins, Size
+from torchrare.methods.equilibrium.crossings import Crossings, Gun
+from torchrare.methods.equilibrium.mixing import REMEDY, Pilot
+from torchrare.methods.equilibrium.stays import Stays
+from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walks import Itinerary, sample_in
+from torchrare.methods.reactive import Reactive
+from torchrare.results.estimates import Estimate, with_warnings
+from torchrare.results.formulas import from_terms
+from torchrare.storage.codec import stored_as
+
+_BINS = 64
+_PILOT_SHOTS, _MOST_PILOT_SHOTS = 2048, 8192
+_FEWEST_STARTS, _FEWEST_TESTERS, _MOST_TESTERS = 4, 256, 4096
+_SAMPLED_BOUNCES, _SPARSEST = 0.15, 6  # Where few stays bounce, following some adds little noise.
+_FEWEST_PATHS = 50  # The effective number of reactive shots below which errors are unreliable.
+
+
+@stored_as("equilibrium.Plan")
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What a pilot has fixed of the final runs.
+
+    Attributes:
+        steps: Those that the walkers need for the precision that was asked for.
+        shots_per_step, steps_per_shot: How many shots to fire, and what each costs.
+        ages: From which the stays in A, and in B, count; and that of the paths from the start.
+        every: One reactive path in so many is followed to those ages.
+        starts: How many of those the precision needs.
+        longest: The steps of the longest reactive half of a shot.
+        shots_land: Whether all that matter reached a set.
+        doubts: Why the time may be wrong.
+    """
+
+    steps: float
+    shots_per_step: float
+    steps_per_shot: float
+    ages: list[int]
+    every: int
+    starts: int
+    longest: int
+    shots_land: bool
+    doubts: list[Caveat]
+
+
+def make_plan(gun: Gun, pilot: Pilot, rel_error: float) -> Plan:
+    """Shoot from the pilot's frames, and size the final runs. None of this enters the answer."""
+    frames, dt = pilot.sample.flat(), gun.context.dynamics.dt
+    gun.aim(pilot.bias, frames)
+    if pilot.sample["leaps"].any():
+        raise NoEquilibrium(
+            "A and B overlap, or lie within one step of each other, so a transition has no state "
+            "between them to shoot from. Leave a gap between the sets."
+        )
+    rows, chance = gun.choose(
+        frames, min(_MOST_PILOT_SHOTS, max(_PILOT_SHOTS, int(80 / rel_error)))
+    )
+    crossings = gun.shoot(frames[rows], chance)
+    if not crossings.flux.any():
+        raise NoEquilibrium(
+            f"None of {len(rows):,} shots from the barrier ran from one set to the other. {REMEDY} "
+            "If a deep well lies between the sets, add it to one of them, or raise max_steps."
+        )
+    flux, oldest = crossings.flux[crossings.reactive], stays.oldest_age(gun, crossings)
+    on_a = (pilot.sample.weights * (gun.guess(pilot.sample) < 0)).sum(1)
+    masses = [float(on_a.sum()), float(pilot.sample.weights.sum() - on_a.sum())]
+    followed = [Stays.of(gun, crossings, side, oldest) for side in (-1, 1)]
+    ages = [
+        stays.settled_age(stay, flux, mass, oldest, dt, rel_error / 4)
+        for stay, mass in zip(followed, masses, strict=True)
+    ]
+    kept = followed[0].terms(flux, ages[0], dt)[0]
+    walker = (rows // pilot.sample.weights.shape[1])[crossings.reactive]
+    by_walker = torch.zeros_like(on_a).index_add_(0, walker, kept)
+
+    # The variance is a / (steps of walkers) + b / shots, which fixes the best mixture.
+    variance = float((by_walker / by_walker.mean() - on_a / on_a.mean()).var()) / len(on_a)
+    of_shots = float(kept.square().sum() / kept.sum() ** 2) - 1 / len(rows)
+    of_shots = min(max(of_shots, 0.1 * variance), variance)
+    a, b = max(variance - of_shots, 0.25 * variance) * pilot.steps, of_shots * len(rows)
+    bounces = max(float(stay.ended.double().mean()) for stay in followed)
+    every = int(min(max(_SAMPLED_BOUNCES / (bounces + 1e-9), 1), _SPARSEST))
+    cost = (float(crossings.steps.sum()) + len(flux) * sum(ages) / every) / len(rows)
+    densest = float(gun.density(frames).quantile(0.98))
+    shots_per_step = min(math.sqrt(b / (a * cost)), 24 / (densest * pilot.bias.length))
+    steps = census.MARGIN * (a + b / shots_per_step) / rel_error**2
+
+    survival = float((stays.from_start(gun, 256, 1, oldest).side == 0).double().mean())
+    starts = math.ceil(8 * (1 - survival) / max(survival, 0.02) / rel_error**2)
+    doubts = list(pilot.doubts)
+    if pilot.mixes:
+        spare = 0.015 * steps * pilot.crossing_rate
+        testers = 16 * int(min(_MOST_TESTERS, max(_FEWEST_TESTERS, spare)) / 16)
+        doubts += stays.basin_doubts(gun, pilot, crossings, masses[0] / float(kept.sum()), testers)
+    halves = torch.maximum(crossings.forward.steps, crossings.backward.steps)
+    longest = int(halves[crossings.reactive].max())
+    trapped = _trapped(crossings, rel_error)
+    ages.append(oldest)
+    return Plan(
+        steps, shots_per_step, cost, ages, every, starts, longest, not trapped, doubts + trapped
+    )
+
+
+def sample_flux(
+    gun: Gun,
+    pilot: Pilot,
+    plan: Plan,
+    reactive: Reactive,
+    asked: dict[str, Any],
+) -> tuple[Estimate, Crossings]:
+    """The estimate, from fresh walkers and shots, and those shots.
+
+    Args:
+        asked: The "runs", or else the "rel_error", that the user asked for.
+    """
+    context, bias, frames = gun.context, pilot.bias, pilot.sample.flat()
+    gun.aim(bias, frames)
+    walking = 1 / (1 + plan.shots_per_step * plan.steps_per_shot)
+    size = Size.of(gun.walkers, pilot, plan.steps, asked["runs"], walking)
+    bins = Bins.along(bias.axes[0], _BINS, frames["value"][:, 0])
+    densest = float(gun.density(frames).quantile(0.98))
+    stride = max(1, int(min(bias.length / 8, 1 / (plan.shots_per_step * densest))))
+
+    def count_block(block: Sample) -> dict[str, Tensor]:
+        on_a = (block.weights * (gun.guess(block) < 0)).sum(1)
+        on_b = (block.weights * (gun.guess(block) > 0)).sum(1)
+        sums = census.count_frames(bias, [bins], block["value"], block)
+        return sums | {"mass_a": on_a, "mass_b": on_b}
+
+    def chance(block: Sample) -> Tensor:
+        return (plan.shots_per_step * stride * gun.density(block)).clamp(max=1)
+
+    lengths = (-(-size.warm_up // stride), -(-size.steps // stride))
+    table = census.run_final(
+        gun.walkers, pilot, size, Itinerary(stride, *lengths, census=count_block, chance=chance)
+    )
+    chosen = sample_in(table, "kept")
+    crossings = gun.shoot(chosen, table["kept/chance"])
+    sums = _add_shots(gun, plan, table, crossings)
+
+    scale = sums["mass"].sum() / size.runs
+    terms = {name: census.by_run(column, size.runs) / scale for name, column in sums.items()}
+    histogram = census.by_run(table["sum/histogram"], size.runs) / scale
+    terms |= census.profile_terms(histogram, [bins])
+    count = max(_FEWEST_STARTS, -(-plan.starts // size.runs))
+    started = stays.from_start(gun, count, size.runs, plan.ages[2])
+    terms["start_kept"] = (started.side == 0).double().view(size.runs, -1).mean(1)
+    terms["start_spent"] = context.dynamics.dt * started.steps.double().view(size.runs, -1).mean(1)
+    open_a, open_b = census.walled_in(table, [float(sums[f"mass_{s}"].sum()) for s in "ab"])
+    if open_b:  # B has no equilibrium of its own, so there is no time back.
+        terms["kept_b"] = terms["kept_b"] * math.nan
+
+    run = table["kept/walker"] // size.replicas
+    result = from_terms(
+        "reactive_flux",
+        terms,
+        method="reactive_flux",
+        backend=gun.walkers.engine.name,
+        settings={"runs": size.runs},
+        diagnostics=census.diagnostics(pilot, size, table) | _shot_diagnostics(crossings),
+        **reactive_paths.describe(gun, crossings, run, size.runs, reactive),
+    )
+    if reactive.thin is not None:
+        paths = reactive_paths.film(gun, chosen, table["kept/chance"], run, plan.longest, reactive)
+        result = replace(result, paths=paths)
+
+    doubts: list[Caveat] = list(plan.doubts)
+    if not pilot.doubts:
+        doubts += census.equilibrium_doubts(
+            size, table["sum/signatures"], sums["mass_a"], sums["flux"]
+        )
+    doubts += [census.unbounded("A")] * open_a + _few_paths(result)
+    if plan.shots_land:
+        doubts += _trapped(crossings, result.rel_error)
+    doubts = doubts or context.precision_doubts(result.rel_error, asked)
+    return with_warnings(result, *doubts), crossings
+
+
+def _add_shots(
+    gun: Gun, plan: Plan, table: dict[str, Tensor], crossings: Crossings
+) -> dict[str, Tensor]:
+    """The terms of `time_from_flux` that walkers and shots give, each (walkers, halves)."""
+    dt, reacts = gun.context.dynamics.dt, crossings.reactive
+    place = 2 * table["kept/walker"] + table["kept/half"]
+
+    def total(column: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        sums = torch.zeros_like(table["sum/mass"])
+        return sums.flatten().index_add_(0, place[rows], column.double()).view_as(sums)
+
+    # Each half of a shot is a draw of the set last visited, which corrects the guess from the side.
+    sides = torch.where(crossings.sides == 0, crossings.guess[:, None], crossings.sides)
+    to_b = total(crossings.weights * (sides.double().mean(1) - crossings.guess) / 2)
+    sums = {
+        "mass": table["sum/mass"],
+        "mass_a": table["sum/mass_a"] - to_b,
+        "mass_b": table["sum/mass_b"] + to_b,
+        "flux": total(crossings.flux),
+        "duration": total(crossings.flux * crossings.steps * dt),
+        "shots": total(torch.ones_like(reacts)),
+        "reactive": total(reacts),
+    }
+    for name, side, age in zip("ab", (-1, 1), plan.ages, strict=False):
+        followed = Stays.of(gun, crossings, side, age, plan.every)
+        kept, spent = followed.terms(crossings.flux[reacts], age, dt)
+        sums |= {f"kept_{name}": total(kept, reacts), f"spent_{name}": total(spent, reacts)}
+    return sums
+
+
+def _shot_diagnostics(crossings: Crossings) -> dict[str, float]:
+    flux = crossings.flux / crossings.flux.sum()
+    return {
+        "shots": float(len(flux)),
+        "effective_paths": float((1 / flux.square().sum()).nan_to_num(0)),
+    }
+
+
+def _few_paths(result: Estimate) -> list[Caveat]:
+    effective = result.diagnostics["effective_paths"]
+    if effective >= _FEWEST_PATHS and abs(result.error_law.skew) < 0.6:
+        return []
+    return [
+        Caveat(
+            "few-reactive-shots",
+            f"The error bar should not be trusted: a few shots or runs carry the flux (the shots "
+            f"are worth {effective:.0f} equal ones). Ask for more precision. {REMEDY}",
+        )
+    ]
+
+
+def _trapped(crossings: Crossings, rel_error: float) -> list[Caveat]:
+    """Warn if the shots that were cut short could change the flux by a good part of its error."""
+    if not crossings.bound.sum() > 0.5 * rel_error * crossings.flux.sum():
+        return []
+    stuck = crossings.bound > 0
+    return [
+        Caveat(
+            "trapped-shots",
+            f"{int(stuck.sum()):,} shots were still in neither set after "
+            f"{int(crossings.steps[stuck].max()):,} steps, and count as not reactive, so the time "
+            "may be too long. They are in a deep well: add it to A or to B.",
+        )
+    ]

@@ -1,0 +1,215 @@
+"""The biased walkers of one job, on one choice of variables."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrare import checks as check
+from torchrare import policy
+from torchrare.dynamics import Reversible
+from torchrare.engine.backends import BACKENDS, open_engine
+from torchrare.engine.base import Engine
+from torchrare.engine.process import Process
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import Caveat, NoEquilibrium
+from torchrare.jobs import Job, Table
+from torchrare.methods.equilibrium.axes import unit_axis
+from torchrare.methods.equilibrium.bias import Bias, BiasEnergy
+from torchrare.methods.equilibrium.walker import BiasedWalker, Sample
+from torchrare.methods.equilibrium.walks import Itinerary, Walks, sample_in
+from torchrare.problems import StateFunction, Transition
+
+Value = TypeVar("Value")
+
+# Friction × dt. Walkers mix fastest if they lose their momentum a few times on the way across.
+_FIRST_DAMPING, _TURNS, _MOST_DAMPING = 0.01, 5.0, 0.04
+_RETUNING = 1.3  # By a smaller factor, a new friction is not worth a new kernel.
+_RUN_SIZE = 16
+
+
+@dataclass(eq=False)
+class Context:
+    """What every stage of a job shares.
+
+    Attributes:
+        options: The device and back end.
+        seconds: The budget of the whole job.
+        steps: All that were taken so far.
+        damping: The walkers' friction × dt.
+        speed: The steps per second of the last walk.
+    """
+
+    job: Job
+    problem: Transition
+    options: dict[str, Any]
+    max_steps: int
+    seconds: float | None = None
+    steps: int = 0
+    damping: float = _FIRST_DAMPING
+    draws: int = 0
+    speed: float = math.inf
+    example: Tensor = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.example = self.example_of(self.problem, self.options)
+        self.options = self.options | {"device": self.example.device}
+
+    @staticmethod
+    def example_of(problem: Transition, options: dict[str, Any]) -> Tensor:
+        """One state, (1, *shape), on the device of the job."""
+        check.choice("backend", options["backend"], BACKENDS)
+        place = options["device"] or getattr(problem.start, "device", None)
+        example = draw_starts(problem.start, 1, 0, range(1), check.device(place))
+        problem.dynamics.noise_shape_for(tuple(example.shape[1:]))  # It checks the shape.
+        return example
+
+    @property
+    def dynamics(self) -> Reversible:
+        assert isinstance(self.problem.dynamics, Reversible)
+        return self.problem.dynamics
+
+    def seed(self) -> int:
+        """A seed that no other stage has."""
+        self.draws += 1
+        return self.job.seed_for("stage", self.draws)
+
+    def generator(self) -> torch.Generator:
+        """A generator on the CPU that no other stage has."""
+        return torch.Generator("cpu").manual_seed(self.seed())
+
+    def remember(self, name: str, stage: Callable[[], Value]) -> Value:
+        """`Job.remember`, for a stage that takes steps and seeds."""
+        value, self.steps, self.damping, self.draws, self.speed = self.job.remember(
+            name, lambda: (stage(), self.steps, self.damping, self.draws, self.speed)
+        )
+        return value
+
+    def time_left(self, share: float = 1.0) -> float:
+        """The seconds until `share` of the budget is spent, the same on every rank."""
+        if (seconds := self.seconds) is None:
+            return math.inf
+        return self.job.remember(
+            "time left", lambda: share * seconds - (time.perf_counter() - self.job.began)
+        )
+
+    def precision_doubts(self, error: float, asked: dict[str, Any]) -> list[Caveat]:
+        """A warning if `error` is well above the "rel_error" that was `asked` for."""
+        wanted = asked["rel_error"]
+        if asked["runs"] is not None or not error > policy.CLEAR_MISS * wanted:
+            return []
+        text = f"The error is {error:.2g}, where {wanted:g} was the aim, because"
+        if self.seconds is not None:
+            return [Caveat("time-budget", f"{text} {self.seconds:g} s were too few. Allow more.")]
+        remedy = "Merge this result with those of other seeds."
+        return [Caveat("precision-missed", f"{text} the pilot foretold less. {remedy}")]
+
+    def starts(self, count: int) -> Tensor:
+        """Draws of the problem's start, as states of walkers."""
+        drawn = draw_starts(self.problem.start, count, self.seed(), range(1), self.example.device)
+        return self.with_momenta(drawn).cpu()
+
+    def with_momenta(self, states: Tensor) -> Tensor:
+        """The problem's `states`, as states of walkers."""
+        if self.dynamics.has_momenta:
+            return states
+        return torch.stack([states, torch.zeros_like(states)], 1)
+
+    def own_states(self, states: Tensor) -> Tensor:
+        """The states of walkers, (n, 2, *shape), as the problem's, on its device."""
+        return (states if self.dynamics.has_momenta else states[:, 0]).to(self.example)
+
+    def tune(self, bias: Bias) -> None:
+        """Suit the walkers' friction to the distance that they have to cover."""
+        best = min(_TURNS / bias.length, _MOST_DAMPING)
+        if abs(math.log(best / self.damping)) > math.log(_RETUNING):
+            self.damping = best
+
+
+class Walkers:
+    """Runs walkers on `variables`, under any `Bias`. Each friction is compiled once.
+
+    Attributes:
+        learned: Whether the variable is the logit of a network, which is smooth but noisy.
+    """
+
+    def __init__(
+        self,
+        context: Context,
+        variables: Sequence[StateFunction],
+        periods: Sequence[float],
+        learned: bool = False,
+    ) -> None:
+        self.learned = learned
+        self.context, self.variables, self.periods = context, list(variables), list(periods)
+        self.energy = BiasEnergy(periods, context.example)
+        self.no_bias = Bias.level([unit_axis(self.energy.cells, period) for period in periods])
+        self._opened: tuple[float, BiasedWalker, Engine] | None = None
+
+    @property
+    def engine(self) -> Engine:
+        return self._open()[1]
+
+    def run(
+        self,
+        bias: Bias,
+        states: Tensor,
+        itinerary: Itinerary,
+        replicas: int = _RUN_SIZE,
+        **settings: Tensor | float,
+    ) -> Table:
+        """The table of `Walks`, for walkers that start from `states` with these readings."""
+        context, (walker, engine) = self.context, self._open()
+        self.energy.load(bias)
+        engine.refresh()
+        rows = walker.rows(states.to(context.example), **settings)
+        walks = Walks(engine, walker, rows, replicas, itinerary, context.seed())
+        context.steps += len(rows) * itinerary.steps
+        began = time.perf_counter()
+        table = context.job.run(walks, -(-len(rows) // replicas))
+        context.speed = len(rows) * itinerary.steps / (time.perf_counter() - began)
+        return table
+
+    def sample(
+        self, bias: Bias, states: Tensor, itinerary: Itinerary, **settings: Tensor | float
+    ) -> Sample:
+        """Every frame of such walkers, (walkers, frames)."""
+        kept = sample_in(self.run(bias, states, itinerary, _RUN_SIZE, **settings), "kept")
+        shape = (len(states), itinerary.frames)
+        return Sample(kept.states.unflatten(0, shape), kept.readings.unflatten(0, shape))
+
+    def read(self, states: Tensor, **settings: Tensor | float) -> Sample:
+        """Readings a step after each of `states`."""
+        return self.sample(self.no_bias, states, Itinerary(1, 0, 1), **settings)[:, 0]
+
+    def _open(self) -> tuple[BiasedWalker, Engine]:
+        context = self.context
+        if self._opened is None or self._opened[0] != context.damping:
+            start = context.with_momenta(context.example)
+            walker = BiasedWalker(
+                context.problem, context.damping, self.variables, self.energy, start.shape[2:]
+            )
+            process = Process(walker, max_steps=2**31 - 2**10)
+            engine = open_engine(process, walker.rows(start)[0], **context.options)
+            self._opened = context.damping, walker, engine
+        return self._opened[1:]
+
+
+def sound(sample: Sample) -> Sample:
+    """The walkers of `sample`, (walkers, frames), that did not blow up."""
+    kept = sample[sample["fault"][:, -1] == 0]
+    if 2 * len(kept) < len(sample):
+        raise blown_up(len(sample) - len(kept), len(sample))
+    return kept
+
+
+def blown_up(count: int, walkers: int) -> NoEquilibrium:
+    """The error for walkers whose states ceased to be finite."""
+    return NoEquilibrium(
+        f"The states of {count} of {walkers} biased walkers ceased to be finite. Lower dt, or "
+        "check that the force, the variable and its gradient are finite wherever paths go."
+    )
