@@ -1,7 +1,8 @@
 """Check the transition times of molecules. Name the parts to run, or none for all of them.
 
-hot        Alanine dipeptide at 1,000 K: splitting, brute force, and OpenMM's own integrator.
-room       At 300 K, with ξ = φ and with a learned committor.
+hot        Alanine dipeptide at 1,000 K: flux, splitting, brute force, and OpenMM's own integrator.
+warm       At 700 K, in vacuum and in implicit solvent: flux against brute force.
+amide      N-methylacetamide from trans to cis, over 30 kT; and against brute force when hot.
 black-box  A dimer in a periodic fluid, through OpenMM: each method against brute force.
 """
 
@@ -10,10 +11,12 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 import openmm
 import torch
+from benchmarks._molecules import methylacetamide, solvated_dipeptide
 
 import torchrare as tr
 from torchrare import molecules
@@ -89,21 +92,31 @@ def hot() -> bool:
         lambda: tr.transition_time(problem, study.xi, replicas=500, kill=250, runs=64),
     )
     peer = measured("OpenMM, ps", lambda: openmm_time(problem, 200))
-    return all([compare(split, brute), compare(split, peer), compare(brute, peer)])
+    flux = measured("reactive_flux, ps", lambda: tr.reactive_flux(problem, study.xi))
+    agreed = [compare(*pair) for pair in combinations([flux, split, brute, peer], 2)]
+    return all(agreed)
 
 
-def room() -> bool:
-    study = tr.systems.alanine_dipeptide()
-    sizes = {name: study.defaults[name] for name in ("replicas", "kill", "runs")}
+def warm() -> bool:
+    studies = {
+        "700 K": tr.systems.alanine_dipeptide(temperature=700),
+        "700 K, in OBC solvent": solvated_dipeptide(700),
+    }
+    agreed = [flux_against_brute_force(name, study) for name, study in studies.items()]
+    return all(agreed)
 
-    def time_with(learn: bool) -> tr.Estimate:
-        return tr.transition_time(study.problem, study.xi, learn=learn, **sizes)
 
-    learned = measured("learned committor, ps", lambda: time_with(True))
-    measured("ξ = φ, ps", lambda: time_with(False))
-    steps = learned.value / study.problem.dynamics.dt
-    print(f"  brute force needs {steps:.2g} steps for each transition")
-    return learned.rel_error < 0.2
+def amide() -> bool:
+    study = methylacetamide()
+    cold = measured("300 K, ps", lambda: tr.estimate_time(study.problem, study.xi))
+    print(f"  {cold.ranking}", *cold.warnings, sep="\n  ")
+    return flux_against_brute_force("1,200 K", methylacetamide(1200)) and not cold.warnings
+
+
+def flux_against_brute_force(name: str, study: tr.systems.Study) -> bool:
+    problem = study.problem
+    flux = measured(f"{name}, flux, ps", lambda: tr.reactive_flux(problem, study.xi))
+    return compare(flux, measured("  brute force, ps", lambda: brute_force_time(problem, 400)))
 
 
 def dimer() -> molecules.Molecule:
@@ -152,7 +165,7 @@ def black_box() -> bool:
 
 
 def main() -> None:
-    parts = {"hot": hot, "room": room, "black-box": black_box}
+    parts = {"hot": hot, "warm": warm, "amide": amide, "black-box": black_box}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
