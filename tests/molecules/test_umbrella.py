@@ -1,0 +1,78 @@
+"""The free energy along φ, against umbrella sampling that shares no code with torchrare."""
+
+import copy
+import math
+
+import numpy as np
+import openmm
+from scipy.special import logsumexp
+
+import torchrare as tr
+
+KELVIN, WINDOWS, SPRING, REPEATS = 600.0, 16, 120.0, 8
+KT = 0.008314462618 * KELVIN
+CENTRES = np.linspace(-math.pi, math.pi, WINDOWS, endpoint=False)
+EDGES = np.linspace(-math.pi, math.pi, 13)
+
+
+def umbrella_angles(molecule):
+    """φ in each window, as (repeats, windows, frames)."""
+    system = copy.deepcopy(molecule.system)
+    atoms = [int(atom) for atom in molecule.select(["ACE:C", "ALA:N", "ALA:CA", "ALA:C"])]
+    spring = openmm.CustomTorsionForce(f"{SPRING} * (1 - cos(theta - centre))")
+    spring.addGlobalParameter("centre", 0.0)
+    angle = openmm.CustomTorsionForce("theta")
+    angle.setForceGroup(1)
+    for force in (spring, angle):
+        force.addTorsion(*atoms)
+        system.addForce(force)
+    integrator = openmm.LangevinMiddleIntegrator(KELVIN, 2.0, 0.002)
+    integrator.setIntegrationForceGroups({0})
+    integrator.setRandomNumberSeed(1)
+    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
+    context.setPositions(molecule.positions.numpy())
+
+    def window(centre):
+        for between in np.linspace(centre - 2 * math.pi / WINDOWS, centre, 5):
+            context.setParameter("centre", between)
+            integrator.step(200)
+        for _ in range(120):
+            integrator.step(40)
+            yield context.getState(getEnergy=True, groups={1}).getPotentialEnergy()._value
+
+    for centre in CENTRES[WINDOWS // 4 :]:  # One turn from the start, so that nothing jerks.
+        context.setParameter("centre", centre)
+        integrator.step(200)
+    return np.array([[list(window(centre)) for centre in CENTRES] for _ in range(REPEATS)])
+
+
+def unbinned_wham(angles):
+    """Minus the log of each bin's share."""
+    angles = angles.ravel()
+    biases = SPRING * (1 - np.cos(angles - CENTRES[:, None])) / KT
+    offsets, factors = np.ones(WINDOWS), np.exp(-biases)
+    for _ in range(1000):
+        weights = 1 / (offsets @ factors)
+        offsets = weights.sum() / (factors @ weights)
+    return -np.log(np.histogram(angles, EDGES, weights=weights)[0] / weights.sum())
+
+
+def test_the_profile_of_alanine_agrees_with_umbrella_sampling_in_openmm():
+    study = tr.systems.alanine_dipeptide(temperature=KELVIN)
+    angles = umbrella_angles(study.problem.dynamics.molecule)
+    truth = unbinned_wham(angles)
+    jackknife = [unbinned_wham(np.delete(angles, left_out, 0)) for left_out in range(REPEATS)]
+    truth_errors = np.std(jackknife, axis=0) * math.sqrt(REPEATS - 1)
+
+    result = tr.free_energy(study.problem, study.view.variables["φ"], depth=20)
+    assert result.warnings == []
+    fine = (np.arange(1200) + 0.5) * 2 * math.pi / 1200 - math.pi
+    profile, errors = (
+        np.interp(fine, result.arrays["points"], result.arrays[name], period=2 * math.pi)
+        for name in ("free_energy", "free_energy_errors")
+    )
+    found = logsumexp(-profile) - logsumexp(-profile.reshape(12, -1), axis=1)
+    errors = np.hypot(errors.reshape(12, -1).mean(1), truth_errors)
+    assert np.ptp(truth) > 5 and errors.max() < 0.25
+    assert np.abs((found - truth) / errors).max() < 4
+    print(np.ptp(truth), np.abs(found - truth).max(), (found - truth).round(2), errors.round(2))
