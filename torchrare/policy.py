@@ -134,6 +134,7 @@ HOT_BARRIER_LEFT = 2.5  # In their own kT. A full bias would favour the channel 
 # The pilots of `estimate_time`.
 # The other routes spend about this on learning and pilots. A slow back end waits for the last path.
 BRUTE_FORCE_STEPS, BRUTE_FORCE_STEPS_IF_SLOW = 4e7, 1e6
+BRUTE_FORCE_IF_IN_DOUBT = 25  # Times that budget: minutes, to be rid of a warning.
 BRUTE_FORCE_MARGIN = 1.8  # On a variance that 64 paths give to 35%.
 PLAIN_PATHS, PATHS_PER_PLAIN_RUN = 64, 16
 PLAIN_STEPS, PLAIN_STEPS_IF_BLACK_BOX = 2048, 32  # The least for a pilot path: some tens of cycles.

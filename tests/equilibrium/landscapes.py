@@ -68,3 +68,14 @@ def assert_profile(result, truth, precision):
     # The constant is free, and is fitted. Sparse points have skewed errors, so a few may stray.
     scores = (gaps - np.average(gaps, weights=errors**-2)) / errors
     assert np.quantile(np.abs(scores), 0.98) < 4 and np.sqrt(np.mean(scores**2)) < 2
+
+
+def sluggish(mass):
+    """A heavy y lingers where x crossed, so that x crosses back long after it arrived."""
+
+    def potential(q):
+        return 3 * quartic(q[:, 0]) + q[:, 0] + 6 * (q[:, 1] - q[:, 0] ** 2 / 2) ** 2
+
+    dynamics = tr.Underdamped(potential, 1, 0.05, friction=1.7, mass=torch.tensor([1.0, mass]))
+    start = [[-1.0, 0.5], [0.0, 0.0]]
+    return tr.Transition(dynamics, start, lambda s: x(s) < -0.7, lambda s: x(s) > 0.7)

@@ -10,12 +10,10 @@ from torchrare.committor.network import Committor
 from torchrare.committor.positions import Features, stacked
 from torchrare.dynamics import Reversible
 from torchrare.engine.process import DEFAULT_MAX_STEPS
-from torchrare.errors import Caveat, NoEquilibrium, TorchrareError
+from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.jobs import Checkpoint, Job, Table, resumable
-from torchrare.methods.equilibrium.variables import (
-    check_problem,
-    irreversibility,
-)
+from torchrare.methods.equilibrium.stays import started_in_b
+from torchrare.methods.equilibrium.variables import check_problem, irreversibility
 from torchrare.methods.equilibrium.walkers import Context
 from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, transition_process
@@ -66,6 +64,7 @@ def estimate_time(
         features: What a learned committor reads, as for `reactive_flux`.
         runs: The number of independent runs, in place of `rel_error`.
         keep_paths: Whether to return reactive paths. It rules out brute force.
+        max_steps: As for each route. A whole path of brute force may take 1e8 steps in any case.
 
     The other arguments are those of `ams`.
 
@@ -120,12 +119,16 @@ class _Chooser:
         paths = PlainPaths(
             plain_engine(self.options, reactive), self.options.problem, reactive, 1, 0
         )
-        affordable = self._pilot(paths, route)
-        if route == "brute-force" or affordable:
-            mean = float(self.plain["steps"].mean())
-            why = f"Brute force was chosen because a transition takes only about {mean:.2g} steps."
-            why = "Brute force was asked for." if route else why
-            return "brute-force", why, self._brute_force(paths)
+        is_fused = paths.engine.name == "fused"
+        budget = policy.BRUTE_FORCE_STEPS if is_fused else policy.BRUTE_FORCE_STEPS_IF_SLOW
+        if route == "brute-force":
+            self._run_plain(paths, paths.until, "whole")
+            return route, "Brute force was asked for.", self._brute_force(paths)
+        black_box = self.options.problem.dynamics.black_box
+        fewest = policy.PLAIN_STEPS_IF_BLACK_BOX if black_box else policy.PLAIN_STEPS
+        self._run_plain(paths, max(self._longest_mean(budget) / 4, fewest), "first")
+        if route is None and self._is_affordable(paths, budget, "whole"):
+            return self._plainly(paths, "")
         if route == "flux":
             return route, "The reactive flux was asked for.", self._flux(self._prepare())
 
@@ -146,6 +149,11 @@ class _Chooser:
         except NoEquilibrium as failure:
             why = f"Splitting was chosen because {rare}, and the flux route failed. {failure}"
             return "splitting", why, self._split(self.xi)
+        # Brute force assumes nothing, so it is worth much more than a flux that is in doubt.
+        rival = policy.BRUTE_FORCE_IF_IN_DOUBT * budget if flux.plan.doubts else flux.plan.cost
+        if rival > budget and self._is_affordable(paths, rival, "again"):
+            also = "were in doubt" if flux.plan.doubts else "foretold more"
+            return self._plainly(paths, f", and the pilots of the flux {also}")
         if flux.is_sound:
             why = f"{rare}, and the dynamics is reversible"
         elif flux.committor is not None and self._splits_well(flux.committor):
@@ -155,29 +163,30 @@ class _Chooser:
             why = f"{rare}, and a pilot of splitting did no better than its own"
         return "flux", f"The reactive flux was chosen because {why}.", self._flux(flux)
 
-    def _pilot(self, paths: PlainPaths, route: str | None) -> bool:
-        """Run plain paths, which give the cycles. Return whether brute force is affordable."""
-        dynamics, fused = self.options.problem.dynamics, paths.engine.name == "fused"
-        budget = policy.BRUTE_FORCE_STEPS if fused else policy.BRUTE_FORCE_STEPS_IF_SLOW
-        longest = budget * self.asked["rel_error"] ** 2 / policy.BRUTE_FORCE_MARGIN
-        fewest = policy.PLAIN_STEPS_IF_BLACK_BOX if dynamics.black_box else policy.PLAIN_STEPS
+    def _run_plain(self, paths: PlainPaths, until: float, label: str) -> None:
+        """A pilot of plain paths, which also gives the cycles."""
+        until = min(math.ceil(until), paths.until)
+        pilot = replace(paths, until=until, seed=self.job.seed_for("plain", label))
+        self.plain = self.job.run(pilot, policy.PLAIN_PATHS)
+        self.context.steps += int(self.plain["steps"].sum())
 
-        def run(until: float, label: str) -> None:
-            until = min(math.ceil(until), paths.until)
-            pilot = replace(paths, until=until, seed=self.job.seed_for("plain", label))
-            self.plain = self.job.run(pilot, policy.PLAIN_PATHS)
-            self.context.steps += int(self.plain["steps"].sum())
+    def _longest_mean(self, budget: float) -> float:
+        """The most steps for a transition at which brute force stays within `budget`."""
+        return float(budget * self.asked["rel_error"] ** 2 / policy.BRUTE_FORCE_MARGIN)
 
-        if route == "brute-force":
-            run(paths.until, "whole")
-            return True
-        run(max(longest / 4, fewest), "first")
+    def _is_affordable(self, paths: PlainPaths, budget: float, label: str) -> bool:
+        longest = self._longest_mean(budget)
         mean = float(self.plain["steps"].sum() / self.plain["arrived"].sum())
-        if route is not None or self.options.keep_paths or mean > 1.5 * longest:
+        if self.options.keep_paths or mean > 1.5 * longest:
             return False
         if not self.plain["arrived"].all():  # Some may be in a trap that the first steps hid.
-            run(12 * longest, "whole")
+            self._run_plain(paths, 12 * longest, label)
         return bool(self.plain["arrived"].all() and self.plain["steps"].mean() <= longest)
+
+    def _plainly(self, paths: PlainPaths, also: str) -> tuple[str, str, Estimate]:
+        mean = float(self.plain["steps"].mean())
+        why = f"Brute force was chosen because a transition takes only about {mean:.2g} steps"
+        return "brute-force", f"{why}{also}.", self._brute_force(paths)
 
     def _brute_force(self, paths: PlainPaths) -> Estimate:
         steps, asked = self.plain["steps"], self.asked
@@ -193,8 +202,7 @@ class _Chooser:
         result = brute_force(self.job, sample, runs)
         self.context.steps += result.steps
         if not result.steps:
-            text = "Every start lies in B, so the time is 0. Start in or near A."
-            return with_warnings(result, Caveat("no-step-taken", text))
+            return with_warnings(result, started_in_b())
         return with_warnings(result, *self.context.precision_doubts(result.rel_error, asked))
 
     def _prepare(self) -> FluxRoute:

@@ -169,6 +169,9 @@ def transition_time(
         chosen = {"runs": runs, "burn_in": cycles.burn_in, "surface": cycles.surface}
         chosen |= {"learn": learn}
         result = replace(result, steps=result.steps + steps + spent, settings=chosen)
+        if may_learn and learn:
+            note = "A committor was learned, as xi ignores the momenta. learn=False keeps xi."
+            result = replace(result, notes=[*result.notes, note])
         return job.finish(result if committor is None else replace(result, committor=committor))
 
 

@@ -63,12 +63,17 @@ class Bias:
         """Minus the bias at the lowest pass between the bottoms of A and B."""
         return float(flood(-self.table, self.bottoms[0], self.axes)[tuple(self.bottoms[1])])
 
-    @property
-    def interior(self) -> Tensor:
-        """The flattened cells that are a few steps from its edge, whose kink the steps misjudge."""
-        sizes = [1 + 2 * math.ceil(_EDGE * axis.cells / axis.length) for axis in self.axes]
-        modes = ["wrap" if axis.period else "constant" for axis in self.axes]
-        return torch.from_numpy(ndimage.minimum_filter(self.flattened.numpy(), sizes, mode=modes))
+    def interior(self, dims: int, margin: bool = True) -> Tensor:
+        """The flattened cells of the first `dims` axes.
+
+        Args:
+            margin: Whether to leave out a few steps at the edge, whose kink the steps misjudge.
+        """
+        axes = self.axes[:dims]
+        cells = self.flattened.view(*self.flattened.shape[:dims], -1).any(-1)
+        sizes = [1 + 2 * margin * math.ceil(_EDGE * axis.cells / axis.length) for axis in axes]
+        modes = ["wrap" if axis.period else "constant" for axis in axes]
+        return torch.from_numpy(ndimage.minimum_filter(cells.numpy(), sizes, mode=modes))
 
     def places(self, values: Tensor) -> Tensor:
         """The places of `values`, (..., axes)."""

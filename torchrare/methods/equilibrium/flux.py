@@ -53,6 +53,12 @@ class Plan:
     shots_land: bool
     doubts: list[Caveat]
 
+    @property
+    def cost(self) -> float:
+        """All the steps of the final runs."""
+        shots = self.shots_per_step * self.steps_per_shot
+        return self.steps * (1 + shots) + self.starts * self.ages[2]
+
 
 def make_plan(gun: Gun, pilot: Pilot, rel_error: float) -> Plan:
     """Shoot from the pilot's frames, and size the final runs. None of this enters the answer."""
@@ -72,14 +78,11 @@ def make_plan(gun: Gun, pilot: Pilot, rel_error: float) -> Plan:
             f"None of {len(rows):,} shots from the barrier ran from one set to the other. {REMEDY} "
             "If a deep well lies between the sets, add it to one of them, or raise max_steps."
         )
-    flux, oldest = crossings.flux[crossings.reactive], stays.oldest_age(gun, crossings)
+    flux, tolerance = crossings.flux[crossings.reactive], rel_error / 4
     on_a = (pilot.sample.weights * (gun.guess(pilot.sample) < 0)).sum(1)
     masses = [float(on_a.sum()), float(pilot.sample.weights.sum() - on_a.sum())]
-    followed = [Stays.of(gun, crossings, side, oldest) for side in (-1, 1)]
-    ages = [
-        stays.settled_age(stay, flux, mass, oldest, dt, rel_error / 4)
-        for stay, mass in zip(followed, masses, strict=True)
-    ]
+    sides = [stays.settle(gun, crossings, 2 * i - 1, masses[i], tolerance) for i in range(2)]
+    followed, ages = [side.stays for side in sides], [side.age for side in sides]
     kept = followed[0].terms(flux, ages[0], dt)[0]
     walker = (rows // pilot.sample.weights.shape[1])[crossings.reactive]
     by_walker = torch.zeros_like(on_a).index_add_(0, walker, kept)
@@ -96,17 +99,18 @@ def make_plan(gun: Gun, pilot: Pilot, rel_error: float) -> Plan:
     shots_per_step = min(math.sqrt(b / (a * cost)), 24 / (densest * pilot.bias.length))
     steps = census.MARGIN * (a + b / shots_per_step) / rel_error**2
 
-    survival = float((stays.from_start(gun, 256, 1, oldest).side == 0).double().mean())
+    survival = float((stays.from_start(gun, 256, 1, sides[0].oldest).side == 0).double().mean())
     starts = math.ceil(8 * (1 - survival) / max(survival, 0.02) / rel_error**2)
     doubts = list(pilot.doubts)
     if pilot.mixes:
         spare = 0.015 * steps * pilot.crossing_rate
         testers = 16 * int(min(_MOST_TESTERS, max(_FEWEST_TESTERS, spare)) / 16)
         doubts += stays.basin_doubts(gun, pilot, crossings, masses[0] / float(kept.sum()), testers)
+        doubts = doubts or [*sides[0].doubts, *sides[1].doubts]
     halves = torch.maximum(crossings.forward.steps, crossings.backward.steps)
     longest = int(halves[crossings.reactive].max())
     trapped = _trapped(crossings, rel_error)
-    ages.append(oldest)
+    ages.append(sides[0].oldest)
     return Plan(
         steps, shots_per_step, cost, ages, every, starts, longest, not trapped, doubts + trapped
     )
@@ -175,6 +179,8 @@ def sample_flux(
         paths = reactive_paths.film(gun, chosen, table["kept/chance"], run, plan.longest, reactive)
         result = replace(result, paths=paths)
 
+    if not started.steps.any() and started.side.all():
+        return with_warnings(result, stays.started_in_b()), crossings
     doubts: list[Caveat] = list(plan.doubts)
     if not pilot.doubts:
         doubts += census.equilibrium_doubts(
@@ -183,7 +189,8 @@ def sample_flux(
     doubts += [census.unbounded("A")] * open_a + _few_paths(result)
     if plan.shots_land:
         doubts += _trapped(crossings, result.rel_error)
-    doubts = doubts or context.precision_doubts(result.rel_error, asked)
+    if not doubts or size.runs == 1:
+        doubts += context.precision_doubts(result.rel_error, asked)
     return with_warnings(result, *doubts), crossings
 
 
@@ -227,7 +234,7 @@ def _shot_diagnostics(crossings: Crossings) -> dict[str, float]:
 
 def _few_paths(result: Estimate) -> list[Caveat]:
     effective = result.diagnostics["effective_paths"]
-    if effective >= _FEWEST_PATHS and abs(result.error_law.skew) < 0.6:
+    if effective >= _FEWEST_PATHS and not abs(result.error_law.skew) >= 0.6:
         return []
     return [
         Caveat(

@@ -37,6 +37,7 @@ from torchrare.results.formulas import from_terms
 Variables = StateFunction | Sequence[StateFunction] | Mapping[str, StateFunction]
 
 _BINS, _ERROR = {1: 96, 2: 40}, {1: 0.05, 2: 0.1}  # By the number of variables.
+_LEAST_SHOWN = 0.9  # Of the Boltzmann mass.
 _TYPICAL = 0.8  # The share of the points whose error must meet the target.
 _FRAMES_PER_FLIGHT = 24
 
@@ -154,9 +155,7 @@ def _sample(
         return columns.cpu().view(len(block), -1, dims)
 
     seen, count = values(pilot.sample).flatten(0, 1), asked["bins"] or _BINS[dims]
-    interior = pilot.bias.interior
-    inner = interior.flatten()[pilot.bias.cells(pilot.sample.flat()["value"])]
-    inner = inner if inner.any() else ~inner
+    interior, inner = _range_to_show(pilot, dims)
     bins = [
         Bins.even(float(seen[:, i].min()), float(seen[:, i].max()), count)
         if moving[i] and not axis.period
@@ -168,7 +167,7 @@ def _sample(
         return census.count_frames(pilot.bias, bins, values(block), block)
 
     cells = [axis.cell(one.points) for axis, one in zip(pilot.bias.axes, bins, strict=False)]
-    shown = interior.view(*interior.shape[:dims], -1).any(-1)[torch.meshgrid(cells, indexing="ij")]
+    shown = interior[torch.meshgrid(cells, indexing="ij")]
     summarise = partial(_summarise, bins, shown | any(moving), walkers.engine.name)
     sums = count_block(pilot.sample)
     first = summarise({name: x[:, None] for name, x in sums.items()}, len(pilot.sample) // 8)
@@ -201,6 +200,18 @@ def _sample(
         settings={"runs": size.runs, "periods": walkers.periods[:dims]},
         diagnostics=census.diagnostics(pilot, size, table),
     )
+
+
+def _range_to_show(pilot: Pilot, dims: int) -> tuple[Tensor, Tensor]:
+    """The cells of the user's variables that the profile covers, and the pilot's frames in them."""
+    frames, bias = pilot.sample.flat(), pilot.bias
+    cells = tuple(axis.cell(frames["value"][:, i]) for i, axis in enumerate(bias.axes[:dims]))
+    interior = bias.interior(dims)
+    # Two variables that move together fill a thin ribbon, of which the margin leaves little.
+    if frames.weights[interior[cells]].sum() < _LEAST_SHOWN * frames.weights.sum():
+        interior = bias.interior(dims, margin=False)
+    inner = interior[cells]
+    return interior, inner if inner.any() else ~inner
 
 
 def _equilibrate(walkers: Walkers, typical: Tensor, depth: float | None) -> tuple[Walkers, Pilot]:

@@ -20,8 +20,9 @@ from torchrare.methods.equilibrium.walker import Sample
 from torchrare.methods.equilibrium.walks import Itinerary
 
 _OLDEST = 3.0  # In durations of a reactive path, or in times 1 / friction.
-_AGES = (0, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
-_FEWEST_KEPT = 0.05
+_AFFORDABLE_AGE, _MOST_DOUBLINGS = 2000, 7
+_AGES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
+_FEWEST_KEPT, _LEAST_MASS_LEFT = 0.05, 0.3
 _FIRST_REST, _LONGEST_REST = 12, 800  # In units of `Bias.length`.
 _FRAMES, _ENOUGH_REST = 96, 0.02  # A basin must be at equilibrium in this share of the time.
 
@@ -59,26 +60,79 @@ class Stays:
         return flux * (1 - self.weights * ended), flux * dt * (age - unspent)
 
 
-def oldest_age(gun: Gun, crossings: Crossings) -> int:
-    """An age, in steps, by which a stay has surely settled."""
+@dataclass(frozen=True, eq=False)
+class Settling:
+    """How the stays on one side forget their arrival.
+
+    Attributes:
+        stays: Followed to the age `oldest`.
+        age: The least beyond which the remaining time changes by less than a tolerance.
+        doubts: A warning if it was still changing at the end.
+    """
+
+    stays: Stays
+    oldest: int
+    age: int
+    doubts: list[Caveat]
+
+
+def settle(gun: Gun, crossings: Crossings, side: int, mass: float, tolerance: float) -> Settling:
+    """Follow the stays on `side` for ever longer, until their remaining time stops growing.
+
+    Args:
+        mass: Of the basin, in the units of the flux.
+    """
+    flux, dt = crossings.flux[crossings.reactive], gun.context.dynamics.dt
+    oldest = _first_age(gun, crossings, mass, tolerance)
+    for doubling in range(_MOST_DOUBLINGS + 1):
+        stays = Stays.of(gun, crossings, side, oldest)
+        ages, times, drift, error = _remaining_times(stays, flux, mass, oldest, dt)
+        is_last = doubling == _MOST_DOUBLINGS or 2 * oldest > gun.context.max_steps
+        if is_last or ages[-1] < oldest or drift <= max(tolerance, 2 * error):
+            break
+        oldest *= 2
+    settled = [abs(time / times[-1] - 1) <= tolerance for time in times]
+    age = next(age for i, age in enumerate(ages) if all(settled[i:]))
+    # A rise that earlier ages have shown too needs less evidence, if it is that of the answer.
+    sigmas = 2 if doubling and side < 0 else SIGNIFICANT
+    if drift <= max(4 * tolerance, sigmas * error):
+        return Settling(stays, oldest, age, [])
+    name, which = ("A", "time") if side < 0 else ("B", "time back")
+    text = (
+        f"Paths that arrived in {name} {ages[-1]:,} steps ago still remember it, and leave early. "
+        f"The basin mixes too slowly for the flux, so the {which} may be too short by {drift:.0%} "
+        "or more. Use estimate_time with the route 'brute-force' or 'splitting'."
+    )
+    return Settling(stays, oldest, age, [Caveat("basin-not-at-equilibrium", text)])
+
+
+def _first_age(gun: Gun, crossings: Crossings, mass: float, tolerance: float) -> int:
+    """A start that relaxes slowly adds that much to the time, so a short time is followed far."""
     dynamics = gun.context.dynamics
     duration = float(crossings.flux @ crossings.steps.double() / crossings.flux.sum())
     age = _OLDEST * max(duration, dynamics.inertia_time / dynamics.dt)
+    stay = mass / float(crossings.flux.sum()) / dynamics.dt
+    if tolerance * stay < _AFFORDABLE_AGE:
+        age = max(age, min(_AFFORDABLE_AGE, stay / 2))
     return min(math.ceil(age), gun.context.max_steps)
 
 
-def settled_age(
-    stays: Stays, flux: Tensor, mass: float, oldest: int, dt: float, tolerance: float
-) -> int:
-    """The least age beyond which the remaining time changes by less than `tolerance`."""
-    ages: list[int] = []
-    times: list[float] = []
+def _remaining_times(
+    stays: Stays, flux: Tensor, mass: float, oldest: int, dt: float
+) -> tuple[list[int], list[float], float, float]:
+    """Ages that enough stays reach, the time left at each, and its last rise, with an error."""
+    ages, times, before = [0], [mass / float(flux.sum())], flux
+    drift = error = 0.0
     for age in (math.ceil(share * oldest) for share in _AGES):
-        kept, spent = (float(term.sum()) for term in stays.terms(flux, age, dt))
-        if kept > _FEWEST_KEPT * float(flux.sum()) and mass > 2 * spent:
-            ages, times = [*ages, age], [*times, (mass - spent) / kept]
-    pairs = zip(ages, times, strict=True)
-    return next((age for age, time in pairs if abs(time / times[-1] - 1) <= tolerance), 0)
+        kept, spent = stays.terms(flux, age, dt)
+        left = mass - float(spent.sum())
+        if kept.sum() > _FEWEST_KEPT * flux.sum() and left > _LEAST_MASS_LEFT * mass:
+            ages, times = [*ages, age], [*times, left / float(kept.sum())]
+            drift, ended = times[-1] / times[-2] - 1, (before - kept).norm() / kept.sum()
+            # The mass that is spent carries the noise of the flux.
+            spread = (mass / left - 1) * flux.norm() / flux.sum()
+            error, before = math.hypot(ended, spread), kept
+    return ages, times, drift, error
 
 
 def from_start(gun: Gun, count: int, runs: int, age: int) -> Landings:
@@ -87,6 +141,10 @@ def from_start(gun: Gun, count: int, runs: int, age: int) -> Landings:
     device = context.example.device
     starts = draw_starts(context.problem.start, count, context.seed(), range(runs), device)
     return gun.shots.fire(starts, ONLY_B, age)
+
+
+def started_in_b() -> Caveat:
+    return Caveat("no-step-taken", "Every start lies in B, so the time is 0. Start in or near A.")
 
 
 def basin_doubts(

@@ -98,8 +98,10 @@ class Context:
         )
 
     def precision_doubts(self, error: float, asked: dict[str, Any]) -> list[Caveat]:
-        """A warning if `error` is well above the "rel_error" that was `asked` for."""
+        """A warning if `error` is missing, or well above the "rel_error" that was `asked` for."""
         wanted = asked["rel_error"]
+        if asked["runs"] == 1:
+            return [Caveat("no-error-bar", "One run gives no error bar. Use runs=32 or more.")]
         if asked["runs"] is not None or not error > policy.CLEAR_MISS * wanted:
             return []
         text = f"The error is {error:.2g}, where {wanted:g} was the aim, because"
