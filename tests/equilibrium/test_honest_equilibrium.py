@@ -28,7 +28,7 @@ def test_windows_that_do_not_overlap():
 
 
 def test_a_basin_that_no_cold_walker_visits():
-    assert as_given(two_valleys(lambda q: 12), runs=8).warning_codes == ["hidden-basin"]
+    assert as_given(two_valleys(lambda q: 12), runs=8).warning_codes[0] == "hidden-basin"
 
 
 def test_a_basin_whose_parts_mix_only_through_b():

@@ -36,7 +36,7 @@ def umbrella_angles(molecule):
         for between in np.linspace(centre - 2 * math.pi / WINDOWS, centre, 5):
             context.setParameter("centre", between)
             integrator.step(200)
-        for _ in range(120):
+        for _ in range(200):
             integrator.step(40)
             yield context.getState(getEnergy=True, groups={1}).getPotentialEnergy()._value
 
@@ -75,4 +75,3 @@ def test_the_profile_of_alanine_agrees_with_umbrella_sampling_in_openmm():
     errors = np.hypot(errors.reshape(12, -1).mean(1), truth_errors)
     assert np.ptp(truth) > 5 and errors.max() < 0.25
     assert np.abs((found - truth) / errors).max() < 4
-    print(np.ptp(truth), np.abs(found - truth).max(), (found - truth).round(2), errors.round(2))

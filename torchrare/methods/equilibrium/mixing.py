@@ -85,8 +85,13 @@ def run_pilot(walkers: Walkers, bias: Bias, homes: Tensor, flights: float) -> Pi
     """Walk from `homes` for some multiple of the bias's length."""
     stride = math.ceil(flights * bias.length / PILOT_FRAMES)
     sample = walkers.sample(bias, homes, Itinerary(stride, PILOT_FRAMES // 4, PILOT_FRAMES))
-    if faults := int(sample["fault"][:, -1].sum()):
-        raise blown_up(faults, len(sample))
+    faults = sample["fault"][:, -1] != 0
+    if faults.any():
+        # A network may have a cliff that the next fit removes. Such a pilot counts as unfaithful.
+        if not walkers.learned or 8 * faults.sum() > len(sample):
+            raise blown_up(int(faults.sum()), len(sample))
+        pairs = torch.arange(len(sample), device="cpu").view(-1, 2)[~faults.view(-1, 2).any(1)]
+        sample = sample[alternately(pairs[:, 0], pairs[:, 1], len(sample))]
     if not walkers.learned:
         check_continuity(sample.flat(), sample[:, -1])
     signs = signatures(bias, sample)
@@ -101,7 +106,7 @@ def run_pilot(walkers: Walkers, bias: Bias, homes: Tensor, flights: float) -> Pi
     work = (sample["work"][:, -1] - sample["work"][:, 0]).double()
     surely = float(work.mean().abs() - 2 * work.std() / math.sqrt(len(work)))
     heating = max(0.0, surely) / (stride * PILOT_FRAMES * walkers.context.damping)
-    return Pilot(bias, sample, homes, stride, memory, heating, [])
+    return Pilot(bias, sample, homes, stride, memory, max(heating, float(faults.any())), [])
 
 
 def is_rough(pilot: Pilot, share: float = 1.0) -> bool:
