@@ -75,7 +75,7 @@ def test_it_starts_from_earlier_splitting_runs():
     with pytest.raises(tr.TorchrareError, match="Give a smooth function"):
         tr.reactive_flux(problem)
     earlier = tr.ams(replace(problem, start=[[-0.75], [1.0]]), x, replicas=200, runs=8)
-    assert_agrees(tr.reactive_flux(problem, earlier), exact_time(), precision=0.055)
+    assert_agrees(tr.reactive_flux(problem, earlier, rel_error=0.02), exact_time(), precision=0.022)
 
 
 def test_with_many_raw_positions_it_also_reads_the_rough_coordinate(tmp_path):
