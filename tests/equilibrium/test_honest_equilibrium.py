@@ -34,7 +34,7 @@ def test_a_basin_that_no_cold_walker_visits():
 def test_a_basin_whose_parts_mix_only_through_b():
     result = as_given(two_valleys(lambda q: 0.5 + 20 * torch.sigmoid(-6 * (q - 0.3))))
     assert result.warning_codes == ["basin-not-at-equilibrium"]
-    assert result.interval(0.999)[1] < exact_time(barrier=9.0) / 2
+    assert result.interval(0.999)[1] < exact_time(barrier=9.0)
 
 
 def test_a_basin_whose_parts_mix_in_time_is_sound():

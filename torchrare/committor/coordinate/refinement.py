@@ -14,11 +14,13 @@ from torchrare.committor.coordinate.first_guess import find_way, first_committor
 from torchrare.committor.learning.fitting import BurstExamples, Examples, fit
 from torchrare.committor.network import Committor
 from torchrare.committor.positions import PositionInputs
+from torchrare.errors import NoEquilibrium
 from torchrare.methods.equilibrium import mixing
 from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.crossings import Gun
 from torchrare.methods.equilibrium.mixing import PILOT_FRAMES, PILOT_WALKERS, Pilot, alternately
 from torchrare.methods.equilibrium.placement import place
+from torchrare.methods.equilibrium.survey import HIGHEST
 from torchrare.methods.equilibrium.walker import Sample
 from torchrare.methods.equilibrium.walkers import Context, Walkers
 from torchrare.methods.equilibrium.walks import Itinerary
@@ -59,7 +61,13 @@ def learn_coordinate(
     found: Round = {"in_b": way.placement.in_b, "stock": way.placement.states, "ends": None}
     rounds: list[Round] = []
     while True:
-        found = context.remember("round", partial(_round, gun, in_a, found))
+        attempt = partial(_round_if_usable if rounds else _round, gun, in_a, found)
+        if (outcome := context.remember("round", attempt)) is None:
+            # The last network gathers more data, for a better fit.
+            committor.load_state_dict(rounds[-1]["weights"])
+            outcome = context.remember("round", partial(_round, gun, in_a, found))
+            outcome = outcome | {"crossing_rate": outcome["crossing_rate"] * (len(rounds) > 1)}
+        found = outcome
         rounds.append(found | {"weights": copy.deepcopy(committor.state_dict())})
         context.job.report(f"learning the coordinate, round {len(rounds)}", 1 - 0.7 ** len(rounds))
         is_late = len(rounds) > 1 and context.time_left(policy.COORDINATE_TIME_SHARE) < 0
@@ -104,10 +112,20 @@ def _fit(context: Context, committor: Committor, rounds: list[Round]) -> dict[st
     return dict(committor.state_dict())
 
 
+def _round_if_usable(gun: Gun, in_a: Tensor, last: Round) -> Round | None:
+    """None if the fit has a cliff, across which no bias can be placed."""
+    try:
+        return _round(gun, in_a, last)
+    except NoEquilibrium:
+        return None
+
+
 def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
     """Test the network as it is, and gather what the next fit needs."""
     walkers, context, in_b = gun.walkers, gun.context, last["in_b"]
     placement = place(walkers, torch.cat([last["stock"], in_a[:64], in_b[:64]]), whole=False)
+    if placement.bias.barrier > 2 * HIGHEST:
+        raise NoEquilibrium(f"No bias could be placed on the learned coordinate. {mixing.REMEDY}")
     homes = alternately(in_a, in_b, PILOT_WALKERS)
     pilot = mixing.run_pilot(walkers, placement.bias, homes, mixing.FIRST_FLIGHTS)
     if mixing.is_rough(pilot):
