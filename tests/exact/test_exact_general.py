@@ -11,6 +11,8 @@ from support import assert_agrees
 import torchrare as tr
 from torchrare import systems
 
+pytestmark = pytest.mark.filterwarnings("error:The mesh does not resolve")
+
 WALK = tr.MarkovChain(lambda x, noise: x + noise)
 BROWNIAN = systems.drifted_brownian().problem
 
@@ -107,6 +109,29 @@ def test_an_underdamped_particle_agrees_with_sampling():
     solution, result = tr.exact.solve(problem, resolution=0.7), tr.monte_carlo(problem, paths=10**6)
     assert_agrees(result, solution.probability, precision=0.006)
     assert_agrees(result.observables["duration"], solution.reactive_duration, precision=0.005)
+
+
+def unresolved(ask):
+    with pytest.warns(tr.TorchrareWarning) as issued:
+        ask()
+    return [each.message.code for each in issued if "resolution=1.4" in str(each.message)]
+
+
+def test_a_tail_that_is_too_steep_for_the_mesh_warns():
+    """Sampling gives 5.2e-18. Interpolation across the paths that graze A gives 1e-12."""
+    dynamics = tr.Underdamped(lambda q: (q**4 - 2 * q**2).sum(1), 1 / 0.07, dt=0.025, friction=0.3)
+    in_a, in_b = (lambda x: x[:, 0, 0] < -0.9), (lambda x: x[:, 0, 0] > 1)
+    solution = tr.exact.solve(tr.Transition(dynamics, [[-0.89], [0.3]], in_a, in_b))
+    assert unresolved(lambda: solution.probability) == ["unresolved-solution"]
+    assert unresolved(lambda: solution.reactive_duration)
+    assert unresolved(lambda: solution.log_q([[[-0.89], [1.0]]]))
+    assert float(solution.committor([[[0.0], [0.0]]])) == pytest.approx(0.5, abs=0.1)  # No warning.
+
+
+def test_a_leap_beyond_the_quadrature_of_the_noise_warns():
+    solution = tr.exact.solve(line(WALK, [0.0], None, 3.0, horizon=1), box=(-30, 3))
+    assert float(solution.log_q([[-4.0]])) == pytest.approx(stats.norm.logsf(7), rel=1e-5)
+    assert unresolved(lambda: solution.log_q([[-20.0]]))
 
 
 def test_coordinates_that_evolve_alone_can_be_picked():

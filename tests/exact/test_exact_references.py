@@ -6,6 +6,8 @@ import torch
 import torchrare as tr
 from torchrare import systems
 
+pytestmark = pytest.mark.filterwarnings("error:The mesh does not resolve")
+
 
 def near(value, tolerance=1e-4):
     return pytest.approx(value, rel=tolerance, abs=0)
@@ -45,8 +47,8 @@ def test_three_hole(beta, dt, p, duration, time):
 
     # The problem is its own mirror image, with A and B swapped.
     states, _ = solution.reactive_states()
-    states = states[solution.log_q(states) < -1][::20]
-    states = states[systems.three_hole().problem.dynamics.potential(states) < -1.2] + 0.003
+    states = states[systems.three_hole().problem.dynamics.potential(states) < -1.2][::10]
+    states = states[solution.log_q(states) < -1] + 0.003
     mirrored = states * torch.tensor([-1, 1])
     torch.testing.assert_close(
         solution.log_q(states), solution.log_1mq(mirrored), rtol=0, atol=1e-3

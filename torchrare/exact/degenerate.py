@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy import integrate, ndimage, sparse
+from scipy import integrate, ndimage, sparse, special
 
 from torchrare.exact.chain import FREE, IN_A, IN_B, Array, Chain
 from torchrare.exact.lattice import (
@@ -19,9 +19,7 @@ from torchrare.exact.meshes import Region, Step
 
 _CELLS = 72  # Along each axis, before grading.
 _FINEST, _GROWTH = 0.4, 0.15  # A cell's size at a wall, in `chain.scale`, and its rate of growth.
-_NOISE_STEP, _CUTS = 0.5, 16
-_NOISES = _NOISE_STEP * np.arange(-14, 15)
-_WEIGHTS = np.exp(-(_NOISES**2) / 2) / np.exp(-(_NOISES**2) / 2).sum()
+_NOISES, _CUTS = 29, 16  # Nodes of the quadrature, and the parts of one that meets a set.
 
 
 class InterpolatedMesh:
@@ -29,12 +27,21 @@ class InterpolatedMesh:
 
     If `graded`, the grid is finer at walls of A and B that lie along an axis. A particle that
     grazes one may or may not enter, so u changes there over the distance of one step's noise.
+    The noise is cut at `reach` standard deviations.
     """
 
     def __init__(
-        self, chain: Chain, region: Region, resolution: float, *, order: int, graded: bool
+        self,
+        chain: Chain,
+        region: Region,
+        resolution: float,
+        *,
+        order: int,
+        graded: bool,
+        reach: float,
     ) -> None:
         self._chain, self._order = chain, order
+        self._noises = np.linspace(-reach, reach, _NOISES)
         low, high = region.low, region.high
         self.spacing = (high - low) / (_CELLS * resolution)
         border = (order // 2 - 1) * self.spacing
@@ -50,7 +57,7 @@ class InterpolatedMesh:
             self._rulers.append((places, ruler))
             ticks.append(np.interp(np.arange(cells + 1), ruler, places))
         self._shape = np.array([len(along) for along in ticks])
-        check_size(math.prod(self._shape) * len(_NOISES) * order * 2, MAX_ENTRIES)
+        check_size(math.prod(self._shape) * _NOISES * order * 2, MAX_ENTRIES)
 
         grid = np.stack(np.meshgrid(*ticks, indexing="ij"), -1).reshape(-1, 2)
         free = (chain.labels(grid) == FREE).reshape(self._shape)
@@ -64,8 +71,8 @@ class InterpolatedMesh:
         return Step(sparse.vstack(matrices, "csr"), *(np.concatenate(each) for each in exits))
 
     def _step(self, points: Array) -> Step:
-        ends = self._ends(points, _NOISES)
-        shares = self._shares(points, ends) * _WEIGHTS
+        ends = self._ends(points, self._noises)
+        shares = self._shares(points, ends) * special.softmax(-(self._noises**2) / 2)
         where = np.stack([np.interp(ends[..., a], *self._rulers[a], -1, -1) for a in range(2)], -1)
         half = self._order // 2
         inside = ((where >= half - 1) & (where < self._shape - half)).all(2)
@@ -94,8 +101,8 @@ class InterpolatedMesh:
         shares = (labels == values).astype(float)
         mixed = np.flatnonzero((labels != labels[:, :1]).any(1))
         if len(mixed):
-            within = ((np.arange(_CUTS) + 0.5) / _CUTS - 0.5) * _NOISE_STEP
-            finer = self._ends(points[mixed], (_NOISES[:, None] + within).ravel())
+            within = ((np.arange(_CUTS) + 0.5) / _CUTS - 0.5) * (self._noises[1] - self._noises[0])
+            finer = self._ends(points[mixed], (self._noises[:, None] + within).ravel())
             labels = self._chain.labels(finer.reshape(-1, 2)).reshape(len(mixed), -1, _CUTS)
             shares[:, mixed] = (labels == values[..., None]).mean(-1)
         return shares

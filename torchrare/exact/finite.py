@@ -10,7 +10,6 @@ from scipy import sparse, spatial
 from torchrare.exact.chain import Array, Chain
 from torchrare.exact.elimination import Elimination
 from torchrare.exact.meshes import Mesh, Step
-from torchrare.results.caveats import Caveat, warn
 
 _STRANDED = 1e-3  # A point with a smaller chance of staying on the mesh is off it.
 
@@ -72,13 +71,13 @@ class FiniteChain:
         for law in islice(self._laws(), self.chain.horizon and self.chain.horizon - 1):
             yield float(law @ self.step.to_b)
 
-    def expect(self, points: Array, values: Array, on_a: Array, on_b: Array) -> Array:
+    def expect(self, points: Array, values: Array, on_a: Array, on_b: Array) -> tuple[Array, Array]:
         """The mean after one step from `points` of a function with `values`, (nodes, k).
 
-        A point off the mesh takes the value at the nearest node, with a warning.
+        A point off the mesh takes the value at the nearest node. Also returns which those are.
         """
         means = np.empty((len(points), values.shape[1]))
-        outside = 0
+        outside = np.zeros(len(points), bool)
         order = np.argsort(points[:, 0])  # Batches of neighbours share their targets.
         for first in range(0, len(points), 1 << 14):
             batch = order[first : first + (1 << 14)]
@@ -86,17 +85,8 @@ class FiniteChain:
             means[batch] = transitions @ values + np.outer(to_a, on_a) + np.outer(to_b, on_b)
             if len(off := batch[lost > 0]):
                 means[off] = values[self._tree.query(points[off] / self.mesh.spacing)[1]]
-                outside += len(off)
-        if outside:
-            warn(
-                Caveat(
-                    "outside-solved-region",
-                    f"{outside} of the states lie beyond the region that was solved, and were "
-                    "given the value at its edge. To cover them, solve with box=[(low, high), "
-                    "...].",
-                )
-            )
-        return means
+                outside[off] = True
+        return means, outside
 
     @cached_property
     def _tree(self) -> spatial.KDTree:

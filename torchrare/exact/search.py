@@ -1,6 +1,7 @@
 """Find the region and the spacing that a problem needs, from solutions on rough meshes."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import spatial
@@ -17,10 +18,16 @@ _ROUGH_SPACING = 1.7  # In standard deviations of a step, like the reaches.
 _ROUGH_REACH = {1: 34.0, 2: 7.0}
 _MAX_ROUGH_NODES = {1: 8_000, 2: 60_000}
 _MAX_ROUNDS = 80
+_DEGENERATE_REACH = 7.0
+# The factors on the resolution and on the reach of the noise: for the answer, and for its check.
+_MESHES = ((1.0, 1.0), (0.75, 0.9))
 
 
-def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChain:
-    """`chain` on a mesh that fills `box`, (d, 2), or else covers all that its paths visit."""
+def discretise(chain: Chain, box: Array | None, resolution: float) -> list[FiniteChain]:
+    """`chain` on a mesh, and on a coarser one that checks it.
+
+    They fill `box`, (d, 2), or else cover all that the paths visit.
+    """
     if box is None:
         rough = _grow(chain)
         visited = rough.mesh.nodes[rough.visits > 0.1 * _ESCAPE * rough.rarest]
@@ -34,9 +41,19 @@ def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChai
         visited = np.vstack([rough.mesh.nodes, chain.origin])
 
     if chain.degenerate:
-        mesh: Mesh = InterpolatedMesh(chain, region, resolution, order=6, graded=True)
-        return FiniteChain(chain, mesh, reflect=True)
+        make = partial(InterpolatedMesh, chain, region, order=6, graded=True)
+        meshes: list[Mesh] = [
+            make(resolution * fine, reach=_DEGENERATE_REACH * far) for fine, far in _MESHES
+        ]
+    else:
+        meshes = _gaussian_meshes(rough, region, visited, resolution)
+    return [FiniteChain(chain, mesh, reflect=True) for mesh in meshes]
 
+
+def _gaussian_meshes(
+    rough: FiniteChain, region: Region, visited: Array, resolution: float
+) -> list[Mesh]:
+    chain = rough.chain
     # A path of n steps and probability p shifts its noise by about sqrt(-2 log p / n) a step.
     tilt = math.sqrt(max(0.0, -2 * math.log(rough.probability)) / rough.reactive_steps)
     narrowest, widest, drift = _step_sizes(chain, visited)
@@ -44,18 +61,21 @@ def discretise(chain: Chain, box: Array | None, resolution: float) -> FiniteChai
     per_deviation, stride, reach = (3.0, 4, 10.0) if chain.dimension == 1 else (1.0, 2, 5.5)
     per_deviation = max(per_deviation, tilt / 2)  # The tail of a Gaussian is steeper than its bulk.
     size = region.high - region.low
-    mesh = GaussianMesh(
-        chain,
-        region,
-        narrowest / (per_deviation * resolution * _stretch(chain, visited)),
-        margin=np.minimum(2 * drift + (reach + pace) * widest, size + 40 * widest),
-        stride=max(stride, math.ceil(1.5 * tilt / per_deviation)),
-        order=8,
-        effort=round(40_000 * resolution),
-        reach=reach,
-        pace=pace,
-    )
-    return FiniteChain(chain, mesh, reflect=True)
+    spacing = narrowest / (per_deviation * resolution * _stretch(chain, visited))
+    return [
+        GaussianMesh(
+            chain,
+            region,
+            spacing / fine,
+            margin=np.minimum(2 * drift + (reach + pace) * widest, size + 40 * widest),
+            stride=max(stride, math.ceil(1.5 * tilt / per_deviation)),
+            order=8,
+            effort=round(40_000 * resolution * fine),
+            reach=reach * far,
+            pace=pace,
+        )
+        for fine, far in _MESHES
+    ]
 
 
 def _grow(chain: Chain) -> FiniteChain:
@@ -109,7 +129,7 @@ def _around(*clouds: tuple[Array, Array]) -> Region:
 def _rough_mesh(chain: Chain, region: Region) -> Mesh:
     """A cheap mesh with no negative weight."""
     if chain.degenerate:
-        return InterpolatedMesh(chain, region, 0.7, order=2, graded=False)
+        return InterpolatedMesh(chain, region, 0.7, order=2, graded=False, reach=_DEGENERATE_REACH)
     size = region.high - region.low
     lattice = Lattice.covering(region.low, region.high, size / 32)
     sample = lattice.at(lattice.indices())

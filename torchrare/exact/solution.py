@@ -14,8 +14,10 @@ from torchrare.exact.chain import FREE, IN_A, IN_B, Array, Chain
 from torchrare.exact.finite import FiniteChain
 from torchrare.exact.search import discretise
 from torchrare.problems import StateFunction, Transition
+from torchrare.results.caveats import Caveat, warn
 
 _MAX_DURATION_STEPS = 10**6
+_TOLERANCE = 0.02  # Between the two meshes. The finer one's own error is several times less.
 
 
 def solve(
@@ -30,6 +32,7 @@ def solve(
     The answers are those of the discrete chain itself, so a sampling method must agree with them
     at any dt. The step must be Gaussian, X' = m(X) + S(X) G with smooth m and S, or have one noise
     for two coordinates, as `Underdamped` has on a line. A and B may have any shape.
+    Every answer is also found on a coarser mesh, and warns if the two differ by over 2%.
 
     Args:
         problem: A transition from one state, with or without a horizon.
@@ -37,8 +40,7 @@ def solve(
             coordinates that evolve on their own and decide A and B.
         box: A (low, high) for each coordinate. Steps out of it are drawn again. By default, a
             region that a path leaves with a chance below 1e-5 of that of the rarer of A and B.
-        resolution: Multiplies the number of nodes along each axis. To check an answer, solve
-            again with 1.3.
+        resolution: Multiplies the number of nodes along each axis.
     """
     chain = Chain(problem, coordinates)
     return Solution(chain, _checked_box(box, chain), check.positive("resolution", resolution))
@@ -61,7 +63,8 @@ class Solution:
         """The probability of B before A (and within the horizon), from the start."""
         if self._start_label != FREE:
             return float(self._start_label == IN_B)
-        return min(self._finite.probability, 1.0)
+        self._check("the probability", *_log([f.probability for f in self._finites]))
+        return min(max(self._finites[0].probability, 0.0), 1.0)
 
     def committor(self, states: Any) -> Tensor:
         """q, the probability of B before A: 0 on A and 1 on B."""
@@ -69,11 +72,11 @@ class Solution:
 
     def log_q(self, states: Any) -> Tensor:
         """log q, accurate however small q is."""
-        return self._log_outcomes(states)[:, 0]
+        return self._log_outcome(states, "q", 0)
 
     def log_1mq(self, states: Any) -> Tensor:
         """log(1 - q), accurate however close q is to 1."""
-        return self._log_outcomes(states)[:, 1]
+        return self._log_outcome(states, "1 - q", 1)
 
     @property
     def reactive_duration(self) -> float:
@@ -142,19 +145,20 @@ class Solution:
         points = self._chain.points(states)
         steps = np.zeros(len(points))
         if len(points) and (running := self._chain.labels(points) != IN_B).any():
-            finite, remaining = self._passage
             zero = np.zeros(1)
-            steps[running] = 1 + finite.expect(points[running], remaining, zero, zero)[:, 0]
+            means, solved = _expect(self._passage, points[running], zero, zero)
+            self._check("the passage time", *_log(1 + means[:, solved, 0]))
+            steps[running] = 1 + means[0, :, 0]
         return _beside(states, steps * self._chain.dynamics.dt)
 
     @cached_property
-    def _finite(self) -> FiniteChain:
+    def _finites(self) -> list[FiniteChain]:
         return discretise(self._chain, self._box, self._resolution)
 
     @cached_property
-    def _passage(self) -> tuple[FiniteChain, Array]:
-        finite = discretise(self._chain.without_a(), self._box, self._resolution)
-        return finite, finite.elimination.backward(np.ones((len(finite.mesh.nodes), 1)))
+    def _passage(self) -> list[tuple[FiniteChain, Array]]:
+        finites = discretise(self._chain.without_a(), self._box, self._resolution)
+        return [(f, f.elimination.backward(np.ones((len(f.mesh.nodes), 1)))) for f in finites]
 
     @property
     def _reactive(self) -> FiniteChain:
@@ -162,24 +166,73 @@ class Solution:
             raise TorchrareError(
                 "The start is in A or B, so there is no reactive path. Start outside both."
             )
-        return self._finite
+        self._check("the reactive paths", *_log([f.probability for f in self._finites]))
+        self._check("the reactive duration", *_log([f.reactive_steps for f in self._finites]))
+        return self._finites[0]
 
     def _stationary(self, name: str) -> FiniteChain:
         if self._chain.horizon is not None:
             raise TorchrareError(f"{name} is not available with a horizon. Solve without one.")
         return self._reactive
 
-    def _log_outcomes(self, states: Any) -> Tensor:
-        """log q and log(1 - q), (n, 2). Each has its own equation, which is exact when small."""
+    def _log_outcome(self, states: Any, name: str, column: int) -> Tensor:
+        """log q or log(1 - q). Each has its own equation, which is exact when it is small."""
         points = self._chain.points(states)
         labels = self._chain.labels(points) if len(points) else np.empty(0)
-        logs = np.where(np.stack([labels == IN_A, labels == IN_B], 1), -np.inf, 0.0)
+        logs = np.where(labels == (IN_A, IN_B)[column], -np.inf, 0.0)
         if (free := labels == FREE).any():
             on_b, on_a = np.eye(2)
-            chances = self._finite.expect(points[free], self._finite.outcomes, on_a, on_b)
-            chances = chances.clip(1e-300, 1 - 1e-16)
-            logs[free] = np.where(chances < 0.5, np.log(chances), np.log1p(-chances[:, ::-1]))
+            outcomes = [(finite, finite.outcomes) for finite in self._finites]
+            chances, solved = _expect(outcomes, points[free], on_a, on_b)
+            own, other = chances[..., column], chances[..., 1 - column].clip(1e-300, 1 - 1e-16)
+            both = np.where(own < 0.5, _log(own), np.log1p(-other))
+            self._check(name, *both[:, solved])
+            logs[free] = np.fmax(both[0], np.log(1e-300))
         return _beside(states, logs)
+
+    def _check(self, name: str, logs: Array, coarse_logs: Array) -> None:
+        """Warn unless the logarithms from the two meshes agree.
+
+        A mesh interpolates a probability, not its logarithm. Where that falls by orders of
+        magnitude within a cell, the answer is the error of interpolation, which varies with it.
+        """
+        gaps = np.nan_to_num(np.abs(logs - coarse_logs), nan=np.inf, posinf=np.inf)
+        if not (wrong := int((gaps > _TOLERANCE).sum())):
+            return
+        where = f" at {wrong} of the {gaps.size} states" if gaps.size > 1 else ""
+        change = f"{np.expm1(gaps.max()):.0%}" if gaps.max() < 1 else "more than its own size"
+        warn(
+            Caveat(
+                "unresolved-solution",
+                f"The mesh does not resolve {name}{where}: a coarser one changes it by {change}. "
+                f"Solve again with resolution={1.4 * self._resolution:.2g}, or with a wider box= "
+                "for states that paths seldom visit. If that does not settle it, the tail is too "
+                "steep for the exact solver: use estimate.",
+            )
+        )
+
+
+def _expect(
+    functions: list[tuple[FiniteChain, Array]], points: Array, on_a: Array, on_b: Array
+) -> tuple[Array, Array]:
+    """`FiniteChain.expect` on each mesh, (2, n, k), and which points lie within the first."""
+    means, (outside, _) = zip(
+        *(finite.expect(points, values, on_a, on_b) for finite, values in functions), strict=True
+    )
+    if outside.any():
+        warn(
+            Caveat(
+                "outside-solved-region",
+                f"{outside.sum()} of the states lie beyond the region that was solved, and were "
+                "given the value at its edge. To cover them, solve with box=[(low, high), ...].",
+            )
+        )
+    return np.stack(means), ~outside
+
+
+def _log(values: Any) -> Array:
+    """NaN for a value that is not positive, which no mesh can have resolved."""
+    return np.log(np.where(np.greater(values, 0), values, np.nan))
 
 
 def _beside(states: Any, values: Array) -> Tensor:
