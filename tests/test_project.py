@@ -96,7 +96,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, quick_learning):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for number, code in enumerate(examples(page), 1):

@@ -39,7 +39,7 @@ def test_every_path_method_reaches_a_relative_error(command, study, method):
     agrees(answer, EXACT, 0.024)
 
 
-def test_auto_learns_a_committor_that_other_methods_can_reuse(command):
+def test_auto_learns_a_committor_that_other_methods_can_reuse(command, quick_learning):
     system = "run drifted-brownian --json"
     answer = command(f"{system} --rel-error 0.03 --runs 5 --no-paths --out learned").json
     agrees(answer, 3.59659e-4, 0.03)
@@ -156,7 +156,7 @@ def test_a_time_takes_its_own_route_and_reports_it(command, tmp_path):
     assert (reused.json["runs"], reused.json["diagnostics"]["training_steps"]) == (8, 0)
 
 
-def test_the_sizes_of_splitting_choose_it(command):
+def test_the_sizes_of_splitting_choose_it(command, quick_learning):
     line = "run double-well --set beta=2 --set dt=0.05 --quantity time --json"
     answer = command(f"{line} --replicas 64 --kill 16 --runs 8").json
     assert (answer["method"], answer["settings"]["kill"], answer["runs"]) == (

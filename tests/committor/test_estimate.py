@@ -71,7 +71,7 @@ def test_a_time_budget_stops_it_short():
     assert_agrees(result, exact().probability, precision=0.03)
 
 
-def test_a_time_budget_cuts_learning_short():
+def test_a_time_budget_cuts_learning_short(quick_learning):
     result = tr.estimate(brownian(24), rel_error=1e-6, seconds=0.01)
     assert len(result.committor.history["residual"]) == 1
     assert {"learning-unfinished", "time-budget"} <= codes(result)

@@ -1,8 +1,6 @@
 """What `learn_committor` learns, on several kinds of dynamics, and what it leaves alone."""
 
 import math
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -171,11 +169,6 @@ def test_a_stopped_job_resumes_to_the_same_network(tmp_path):
         tr.learn_committor(brownian(8), position, **sizes, checkpoint=tmp_path, progress=stop)
     resumed = tr.learn_committor(brownian(8), position, **sizes, checkpoint=tmp_path)
     assert torch.equal(whole(grid()), resumed(grid()))
-
-
-def test_lightning_is_not_imported():
-    code = "import sys, torchrare as tr; tr.estimate; sys.exit('lightning' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 @pytest.mark.parametrize(

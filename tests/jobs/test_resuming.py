@@ -83,7 +83,7 @@ def test_learning_resumes_bit_for_bit(backend, tmp_path):
     assert_identical(committor, expected)
 
 
-def test_estimate_resumes_bit_for_bit_and_its_committor_is_stored(tmp_path):
+def test_estimate_resumes_bit_for_bit_and_its_committor_is_stored(tmp_path, quick_learning):
     def estimate(**arguments):
         return tr.estimate(brownian(4), position, rel_error=0.1, **arguments)
 

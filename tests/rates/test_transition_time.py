@@ -70,10 +70,11 @@ def test_a_relative_error_sizes_the_job():
     assert_agrees(tr.transition_time(problem, position, rel_error=0.01), truth, precision=0.01)
 
 
-def test_by_default_it_learns_the_committor():
-    result = tr.transition_time(double_well(5), position, learn=True, rel_error=0.04)
+def test_by_default_it_learns_the_committor(quick_learning):
+    problem = replace(tr.systems.double_well(beta=5, dt=0.01).problem, start=[-1.0])
+    result = tr.transition_time(problem, rel_error=0.04)
     assert isinstance(result.committor, tr.Committor)
-    assert_agrees(result, 182.27, precision=0.04)
+    assert_agrees(result, tr.exact.solve(problem).passage_time, precision=0.04)
 
 
 def test_no_hit_gives_an_infinite_time_and_a_warning():

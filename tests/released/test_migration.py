@@ -10,6 +10,8 @@ import torchrare as tr
 from torchrare.jobs import open_job, releases, resumable
 from torchrare.storage import container
 
+pytestmark = pytest.mark.usefixtures("quick_learning")
+
 
 def stop(job, folder, when=lambda text, fraction: True):
     """Run `job` until it reports something that satisfies `when`, and keep its checkpoint."""

@@ -1,5 +1,7 @@
 """What a release promised holds in every later one. These tests pass against that release too."""
 
+from functools import cache
+
 import pytest
 import released_calls as calls
 from chains import brownian
@@ -7,11 +9,18 @@ from support import assert_agrees
 
 import torchrare as tr
 
+pytestmark = pytest.mark.usefixtures("quick_learning")
+
 # Of the chains in `released_calls`, by `tr.exact.solve`.
 TRUTHS = {
     "estimate": lambda: tr.exact.solve(brownian(4)).probability,
     "transition_time": lambda: tr.exact.solve(calls.well()).passage_time,
 }
+
+
+@cache
+def fresh(name):
+    return (calls.JOBS | calls.OTHERS)[name]()
 
 
 def test_every_public_name_takes_the_calls_that_it_took(promised):
@@ -39,7 +48,7 @@ def test_every_flag_and_system_parameter_is_there(promised):
 
 @pytest.mark.parametrize("name", calls.JOBS | calls.OTHERS)
 def test_results_have_their_documented_keys(name, promised):
-    result = (calls.JOBS | calls.OTHERS)[name]()
+    result = fresh(name)
     for part, keys in promised["keys"][name].items():
         wanted = set(keys)
         if name == "estimate":  # It has the keys of whichever method it chooses.
@@ -99,8 +108,7 @@ def test_a_job_in_flight_ends_as_a_fresh_one_does(name, files):
     folder = files / "in-flight" / name
     result = calls.JOBS[name](checkpoint=folder)
     # Another processor may round the stored runs differently, but would not move them far.
-    fresh = calls.JOBS[name]()
-    assert result.value == pytest.approx(fresh.value, abs=fresh.std_error / 2)
+    assert result.value == pytest.approx(fresh(name).value, abs=fresh(name).std_error / 2)
     assert result.value == tr.load(folder).value == calls.JOBS[name](checkpoint=folder).value
 
 
