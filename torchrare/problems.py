@@ -113,6 +113,11 @@ class FinalTime:
         object.__setattr__(self, "above", check.real("above", self.above))
 
 
+def dynamics_of(problem: object) -> Dynamics | None:
+    """The dynamics of a problem, or None for a static one."""
+    return problem.dynamics if isinstance(problem, Transition | FinalTime) else None
+
+
 def as_states(name: str, value: Any) -> Tensor:
     """Convert a user's state or states to float32 or float64, by the rule in `Transition`."""
     states = check.numbers_tensor(name, value)

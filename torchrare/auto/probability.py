@@ -11,7 +11,7 @@ from torchrare import checks as check
 from torchrare import policy
 from torchrare.auto.pilots import Pilots, Sample
 from torchrare.committor.learning.learn import learn_committor
-from torchrare.committor.learning.scales import first_xi, run_options
+from torchrare.committor.learning.scales import first_xi
 from torchrare.committor.network import Committor
 from torchrare.engine import memory
 from torchrare.engine.probe import blaming
@@ -87,12 +87,13 @@ def estimate(
         if features is not None or network is not None:
             raise TorchrareError("features and network are for learning: leave out committor=.")
     reactive = Reactive(observables, keep_paths, thin, 1)
-    options = run_options(problem, device, backend, compile)
+    shared = Options.of(locals())
+    options = shared.placement
     options["max_steps"] = max_steps
     requests: dict[str, Any] = {"observables": observables, "keep_paths": keep_paths, "thin": thin}
     functions = {"xi": xi, "committor": committor, "features": features, "network": network}
     settings = {"rel_error": rel_error, "seconds": seconds}
-    with Options.of(locals()).job("estimate", functions, settings) as job:
+    with shared.job("estimate", functions, settings) as job:
         starts = draw_starts(problem.start, 1024, 0, range(1), options["device"])
         with blaming("in_a or in_b", starts):
             stopped = torch.logical_or(*process.sets(starts))

@@ -19,7 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with terminal.attach(getattr(options, "json", False), for_good=argv is None) as screen:
+        with terminal.attach(options.json, for_good=argv is None) as screen:
             if argv is None:
                 _load_library()
             getattr(commands, options.command)(options, screen)

@@ -15,7 +15,7 @@ from torchrare.cli.terminal import Screen
 from torchrare.closeness import closeness
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.problems import FinalTime
+from torchrare.problems import FinalTime, dynamics_of
 from torchrare.results.estimates import Estimate
 from torchrare.storage.results import CHECKPOINT_FILE, RESULT_FILE
 
@@ -89,7 +89,7 @@ def complete(
     save_scene(scene, result, folder)
     write_page(result, scene, folder / REPORT_FILE)
 
-    molecule = getattr(getattr(study.problem, "dynamics", None), "molecule", None)
+    molecule = getattr(dynamics_of(study.problem), "molecule", None)
     if molecule is not None and shown.paths:
         paths = resampled(shown.paths, _MOST_TRAJECTORIES)
         torchrare.molecules.write_paths(molecule, paths, folder / _TRAJECTORIES, overwrite=True)

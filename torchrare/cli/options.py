@@ -65,6 +65,7 @@ def parser() -> argparse.ArgumentParser:
     report = command("report", "redraw the HTML report of a saved result")
     report.add_argument("result", type=_path, metavar="DIR", help="a folder, or a result's file")
     report.add_argument("--out", type=_path, metavar="FILE", help="by default DIR/report.html")
+    report.set_defaults(json=False)
 
     merge = command("merge", "pool the results of separate jobs on one problem")
     merge.add_argument("results", type=_path, nargs="+", metavar="DIR", help="folders or files")

@@ -12,7 +12,7 @@ import torchrare
 from torchrare.cli.studies import literal
 from torchrare.errors import TorchrareError
 from torchrare.jobs.stopping import as_seconds
-from torchrare.problems import FinalTime, Transition
+from torchrare.problems import FinalTime, Transition, dynamics_of
 from torchrare.results.estimates import Estimate
 from torchrare.systems import Study
 
@@ -101,8 +101,10 @@ class Plan:
 
     @property
     def time_unit(self) -> str:
-        dynamics = getattr(self.study.problem, "dynamics", None)
-        return getattr(self.study.view, "time_unit", "") or getattr(dynamics, "time_unit", "")
+        owners = (self.study.view, dynamics_of(self.study.problem))
+        return next(
+            (owner.time_unit for owner in owners if owner is not None and owner.time_unit), ""
+        )
 
     def call(self, **changes: Any) -> Estimate:
         return self.function(self.study.problem, **self.arguments | changes)
@@ -158,7 +160,7 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
 
 def _check_the_rest(plan: Plan, options: Namespace, note: Callable[[str], None]) -> None:
     """The options that the command uses itself."""
-    if options.check_dt and not hasattr(plan.study.problem, "dynamics"):
+    if options.check_dt and dynamics_of(plan.study.problem) is None:
         raise TorchrareError("--check-dt needs a problem with dynamics, but this one is static.")
     if options.time_limit is not None and "checkpoint" not in plan.defaults:
         note(f"--time-limit cannot stop the method {plan.name}.")

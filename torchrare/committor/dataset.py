@@ -11,13 +11,13 @@ from torch.utils.data import Dataset
 from torchrare import checks as check
 from torchrare.committor.bursts import Bursts, lag_for, open_bursts, run_bursts
 from torchrare.committor.learning.fitting import fit_guesses
-from torchrare.committor.learning.scales import depends_on_time, run_options
+from torchrare.committor.learning.scales import depends_on_time
 from torchrare.committor.network import Committor
 from torchrare.committor.points import Points
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import open_job
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
@@ -67,7 +67,8 @@ class BurstDataset(Dataset[Bursts]):
         states, bursts = check.count("states", states, least=2), check.count("bursts", bursts)
         if not isinstance(committor, Committor | None):
             raise TorchrareError("committor must be a Committor. Wrap a network in one.")
-        options = run_options(problem, device, backend, compile)
+        shared = Options.of(locals())
+        options = shared.placement
         like = draw_starts(problem.start, 1, 0, range(1), options["device"])
         timed = depends_on_time(problem, like.device)
         found, log_q, length = _states_of(results, like, timed, problem.dynamics.dt)
@@ -76,7 +77,7 @@ class BurstDataset(Dataset[Bursts]):
             stopped = torch.logical_or(*process.sets(points.states))
             return ~stopped & (points.index < (problem.horizon or math.inf))
 
-        with open_job("BurstDataset", problem, {}, {}, seed=seed, progress=progress) as job:
+        with shared.job("BurstDataset", {}, {}) as job:
             generator = torch.Generator().manual_seed(job.seed_for("choices"))
             if committor is None:
                 committor = Committor(

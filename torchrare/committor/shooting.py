@@ -12,14 +12,14 @@ from torchrare import checks as check
 from torchrare import policy
 from torchrare.committor.bursts import shoot
 from torchrare.committor.learning.exploration import explore
-from torchrare.committor.learning.scales import measure_scales, run_options
+from torchrare.committor.learning.scales import measure_scales
 from torchrare.committor.points import Points
-from torchrare.engine.backends import open_engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Job, open_job
+from torchrare.jobs import Job
 from torchrare.methods.committors import logit_at
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
@@ -105,16 +105,15 @@ def validate_by_shooting(
     check.function("committor", committor)
     process = transition_process(problem, "validate_by_shooting", max_steps)
     shots = check.count("shots", shots, least=2)
-    options = run_options(problem, device, backend, compile)
-    with open_job(
-        "validate_by_shooting", problem, {}, {"shots": shots}, seed=seed, progress=progress
-    ) as job:
+    shared = Options.of(locals())
+    options = shared.placement
+    with shared.job("validate_by_shooting", {}, {"shots": shots}) as job:
         if isinstance(states, int):
             count = check.count("states", states)
             points, steps = _spread(job, problem, committor, count, max_steps, options)
         else:
             points, steps = _given(problem, states, options["device"]), 0
-        engine = open_engine(process, problem.start, **options)
+        engine = shared.engine(process)
         table = shoot(job, engine, points.states, points.index, shots, job.seed_for("shots"))
         return Shooting(
             states=points.states.cpu(),

@@ -20,7 +20,7 @@ from torchrare.jobs.ranks import Ranks
 from torchrare.jobs.simulation import Simulation, Table
 from torchrare.jobs.waves import Waves
 from torchrare.launch import single_rank
-from torchrare.problems import Transition
+from torchrare.problems import Transition, dynamics_of
 from torchrare.progress import Progress, reporting
 from torchrare.results.estimates import Estimate, announce, with_time_unit, with_warnings
 from torchrare.storage.codec import pack
@@ -191,7 +191,7 @@ def open_job(
             progress = progress or outer.report
         with reporting(None if checkpointer.ranks.rank else progress) as report:
             custom = functions.get("observables") or ()
-            unit = problem.dynamics.time_unit if hasattr(problem, "dynamics") else ""
+            unit = "" if (dynamics := dynamics_of(problem)) is None else dynamics.time_unit
             job = Job(
                 method,
                 seed,

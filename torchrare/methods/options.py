@@ -5,7 +5,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from typing import Any
 
-from torchrare.engine.backends import open_engine
+from torch import Tensor
+
+from torchrare import checks as check
+from torchrare.engine.backends import BACKENDS, open_engine
 from torchrare.engine.base import Engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS, Process
 from torchrare.jobs import Checkpoint, Job, open_job
@@ -23,7 +26,7 @@ class Options:
     backend: str
     compile: bool
     progress: Progress
-    checkpoint: Checkpoint
+    checkpoint: Checkpoint = None
     max_steps: int = DEFAULT_MAX_STEPS
     observables: Observables = None
     keep_paths: bool = False
@@ -36,8 +39,13 @@ class Options:
 
     @property
     def placement(self) -> dict[str, Any]:
-        """The keywords that say where to run, as another method takes them."""
-        return {"device": self.device, "backend": self.backend, "compile": self.compile}
+        """The keywords that say where to run, with the start's device if none was given."""
+        home = self.problem.start.device if isinstance(self.problem.start, Tensor) else None
+        return {
+            "device": check.device(home if self.device is None else self.device),
+            "backend": check.choice("backend", self.backend, BACKENDS),
+            "compile": self.compile,
+        }
 
     def reactive(self, runs: int) -> Reactive:
         """What to report of the paths that reach B."""

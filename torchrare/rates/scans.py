@@ -10,7 +10,7 @@ from typing import Any
 from torchrare import checks as check
 from torchrare.engine.noise import derive_seed
 from torchrare.errors import TorchrareError
-from torchrare.problems import FinalTime, Transition
+from torchrare.problems import FinalTime, Transition, dynamics_of
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, announce
 
@@ -54,7 +54,7 @@ def time_step_error(method: Method, problem: Transition | FinalTime, **arguments
     is of order sqrt(dt), as it is when a start lies close to A. The two estimates are the
     observables "dt" and "dt/2", and a significant change is a warning.
     """
-    dt = getattr(getattr(problem, "dynamics", None), "dt", 1.0)
+    dt = 1.0 if (dynamics := dynamics_of(problem)) is None else dynamics.dt
     coarse, fine = scan(method, problem, "dt", [dt, dt / 2], **arguments)
     if not (math.isfinite(coarse.log_value) and math.isfinite(fine.log_value)):
         raise TorchrareError("An estimate is 0 or infinite, so it cannot be compared. Sample more.")
@@ -85,7 +85,7 @@ def time_step_error(method: Method, problem: Transition | FinalTime, **arguments
 
 
 def _changed(problem: Any, parameter: str, value: float) -> Transition | FinalTime:
-    dynamics: Any = getattr(problem, "dynamics", None)
+    dynamics: Any = dynamics_of(problem)
     fields = dataclasses.fields(dynamics) if dataclasses.is_dataclass(dynamics) else ()
     if parameter not in [field.name for field in fields]:
         raise TorchrareError(

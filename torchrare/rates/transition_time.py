@@ -12,7 +12,6 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare import policy
 from torchrare.committor.learning.learn import learn_committor
-from torchrare.committor.learning.scales import run_options
 from torchrare.engine.backends import open_engine
 from torchrare.engine.probe import PROBE_ROWS, blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
@@ -112,7 +111,8 @@ def transition_time(
     region = surface if callable(surface) else None
     level = None if surface is None or callable(surface) else check.real("surface", surface)
     reactive = Reactive(observables, keep_paths, thin, runs or policy.TIME_RUNS)
-    options = run_options(problem, device, backend, compile)
+    shared = Options.of(locals())
+    options = shared.placement
     functions = {"xi": xi, "features": features, "surface": region}
     functions |= {} if declared is None else {"core": declared}
     settings = {"replicas": replicas, "kill": kill, "runs": runs, "rel_error": rel_error}
@@ -120,7 +120,7 @@ def transition_time(
     settings |= {} if seconds is None else {"seconds": check.positive("seconds", seconds)}
     settings |= {"core": False} if core is False and dynamics.inertia_time else {}
     settings |= {"learn": None} if may_learn else {}
-    with Options.of(locals()).job("transition_time", functions, settings) as job:
+    with shared.job("transition_time", functions, settings) as job:
         found = find_core(job, problem, process, core, options)
         if found.inside is not None:
             problem = replace(problem, in_a=found.inside)

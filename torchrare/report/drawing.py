@@ -12,7 +12,7 @@ from torchrare.results.estimates import Estimate
 
 Array = NDArray[Any]
 
-INK, GREY, BLUE, ORANGE, GREEN = "#1d2530", "#8a94a1", "#1f63b5", "#d9661f", "#2e8b62"
+INK, GREY, BLUE, ORANGE = "#1d2530", "#8a94a1", "#1f63b5", "#d9661f"
 SIZE = (5.4, 3.8)
 _LARGEST_LOG = math.log(1e250)
 

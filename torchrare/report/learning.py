@@ -4,9 +4,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from torchrare.committor import Shooting
+from torchrare.committor import Committor, Shooting
 from torchrare.errors import TorchrareError
 from torchrare.report.drawing import BLUE, GREY, NothingToDraw, axes, legend
+from torchrare.results.estimates import Estimate
 
 
 def plot_training(source: Any, *, ax: Axes | None = None) -> Axes:
@@ -15,7 +16,8 @@ def plot_training(source: Any, *, ax: Axes | None = None) -> Axes:
     Args:
         source: A committor from `learn_committor`, or a result that learned one.
     """
-    history = getattr(getattr(source, "committor", source), "history", None) or {}
+    committor = source.committor if isinstance(source, Estimate) else source
+    history = committor.history if isinstance(committor, Committor) else {}
     if not len(history.get("residual", ())):
         raise NothingToDraw("This has no history. Give a committor that learn_committor made.")
     ax = axes(ax)

@@ -89,7 +89,7 @@ def write_report(
     file = Path(path).expanduser()
     if file.exists() and not overwrite:
         raise TorchrareError(f"{file} exists. Choose another name, or give overwrite=True.")
-    scene = make_scene(checked(result), problem, view, getattr(result, "committor", None))
+    scene = make_scene(checked(result), problem, view, result.committor)
     scene.title = title
     return write_page(result, scene, file)
 

@@ -12,12 +12,7 @@ from torch import Tensor, nn
 from torchrare import checks as check
 from torchrare import policy
 from torchrare.committor.learning.rounds import Learner
-from torchrare.committor.learning.scales import (
-    depends_on_time,
-    first_xi,
-    measure_scales,
-    run_options,
-)
+from torchrare.committor.learning.scales import depends_on_time, first_xi, measure_scales
 from torchrare.committor.network import DEFAULT_HIDDEN, Committor, check_architecture
 from torchrare.committor.points import Points
 from torchrare.engine import memory
@@ -91,10 +86,11 @@ def learn_committor(
         "tolerance": check.positive("tolerance", tolerance),
         "seconds": None if seconds is None else check.positive("seconds", seconds),
     }
-    options = run_options(problem, device, backend, compile)
+    shared = Options.of(locals())
+    options = shared.placement
     place = options["device"]
     functions = {"xi": xi, "features": features, "network": network}
-    with Options.of(locals()).job("learn_committor", functions, settings) as job:
+    with shared.job("learn_committor", functions, settings) as job:
         own = copy.deepcopy(network)
 
         def make(points: Points) -> Committor:

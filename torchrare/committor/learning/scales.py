@@ -8,12 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrare import checks as check
 from torchrare import policy
 from torchrare.closeness import closeness
 from torchrare.committor.learning.exploration import explore
 from torchrare.engine import noise
-from torchrare.engine.backends import BACKENDS
 from torchrare.engine.process import Process
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
@@ -31,16 +29,6 @@ class Scales:
     depth: float
     length: float
     steps: int
-
-
-def run_options(problem: Transition, device: Any, backend: str, compile: bool) -> dict[str, Any]:
-    """The arguments that every engine of one call shares. The device defaults to the start's."""
-    place = check.device(getattr(problem.start, "device", None) if device is None else device)
-    return {
-        "device": place,
-        "backend": check.choice("backend", backend, BACKENDS),
-        "compile": compile,
-    }
 
 
 def first_xi(problem: Transition, xi: Callable[..., Tensor] | None) -> Callable[..., Tensor]:

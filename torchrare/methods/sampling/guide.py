@@ -71,23 +71,10 @@ class Guide:
         slope = slope.reshape(len(own), -1)
         length = _dot(slope, slope).sqrt()
         shift = slope * (strength / (length / _LARGEST_SHIFT).clamp(min=1))[:, None]
-        if self.tries > 1:
-            return self._among_tries(step, log_h, lost, noise, strength, level, slope, shift)
-        kept, log_ratio = _shifted(own.reshape(len(own), -1), shift)
-        return Draw(kept.view_as(own), log_ratio.double(), level + _dot(slope, kept), None)
+        if self.tries == 1:
+            kept, log_ratio = _shifted(own.reshape(len(own), -1), shift)
+            return Draw(kept.view_as(own), log_ratio.double(), level + _dot(slope, kept), None)
 
-    def _among_tries(
-        self,
-        step: StateFunction,
-        log_h: StateFunction,
-        lost: StateFunction,
-        noise: Tensor,
-        strength: Tensor,
-        level: Tensor,
-        slope: Tensor,
-        shift: Tensor,
-    ) -> Draw:
-        own = noise[:, 0]
         *tries, last = noise.reshape(len(own), self.tries + 1, -1).unbind(1)
         wide = 2 * self.tries // 3
         near, candidates, scores = self.tries - wide, [], []
