@@ -60,7 +60,6 @@ LEAP_SHARE, LEAPING_TRIES = 0.02, 9
 
 # Learning: fitting.
 ROUNDS_KEPT = 4  # Older bursts were guided by a network that is now known to be wrong.
-LEAST_NOISE = 0.01  # Of a round's targets, so that a lucky round does not outweigh the others.
 GUESSES = 1024  # Of log q, from the levels of splitting, for the first fit.
 GUESSES_WORTH = 50  # The guesses of one run share their errors, so they count as few examples.
 BURST_WORTH = 0.5  # Of an independent example, since a round starts from some states twice.
@@ -81,7 +80,7 @@ ADAM_STEPS, ADAM_BATCH = 60, 512  # They stand for one iteration: about four pas
 ADAM_RATE, ADAM_BETAS, ADAM_WARM_UP = 5e-3, (0.9, 0.99), 20  # A short memory, as targets move.
 
 # Learning: when to stop.
-WILD_LOG_RATIO, WILD_SQUARE = 3.0, 2.0  # One wild burst or state must not decide the residual.
+WILD_LOG_RATIO = 3.0  # The square of one wild burst would swamp the residual in rounding errors.
 FEWEST_ROUNDS = 5  # A channel that only hot runs have seen takes this long to fill in.
 POOR_RESIDUAL = 0.5  # Above this, guiding fails, so learning goes on while it may.
 # Fits that change log q by less than this share of its residual have met the network's limit,

@@ -64,7 +64,7 @@ class Learner:
 
     def round(self, number: int) -> dict[str, float]:
         """Learn for one round, and return what it adds to the history."""
-        committor, count = self.committor, policy.BURSTS_PER_STATE
+        committor = self.committor
         cold, _ = self._explore(committor, number)
         starts, central = self._choose_starts()
         probed = starts[central]
@@ -72,18 +72,14 @@ class Learner:
             self.job,
             open_bursts(self.problem, committor, probed, self.options, guided_on=self._backend),
             starts,
-            count=count,
+            count=policy.BURSTS_PER_STATE,
             lag=lag_for(self._length),
             seed=self.job.seed_for("bursts", number),
         )
         self.steps += steps
         examples = BurstExamples(committor, bursts)
         residual, variance = _errors(examples.log_ratios[central])
-        # A round counts inversely to the noise of its targets, so poor early ones soon fade.
-        examples.weights /= policy.LEAST_NOISE + residual**2 / 4 + variance / count
         self._examples = [*self._examples, examples][-policy.ROUNDS_KEPT :]
-        # Targets lean on these, and an error there is mended only if bursts start there.
-        self._sources["ends"] = bursts.end_points()
 
         before = committor.log_q(probed.states, probed.index)
         self._train(partial(fit, committor, self._examples), number)
@@ -171,6 +167,4 @@ def _errors(log_ratios: Tensor) -> tuple[float, float]:
     ratios = log_ratios.nan_to_num(0).clamp(max=policy.WILD_LOG_RATIO).exp()
     variance = ratios.var(1)
     squares = (ratios.mean(1) - 1) ** 2 - variance / ratios.shape[1]
-    return float(squares.clamp(max=policy.WILD_SQUARE).mean().clamp(min=0).sqrt()), float(
-        variance.mean()
-    )
+    return float(squares.mean().clamp(min=0).sqrt()), float(variance.mean())
