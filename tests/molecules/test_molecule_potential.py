@@ -9,37 +9,24 @@ import numpy as np
 import openmm
 import pytest
 import torch
-from molecule_fixtures import dipeptide, parametrised, reference, shaken, shipped, waters
-from openmm import app
+from molecule_fixtures import (
+    SKEWED,
+    assert_matches,
+    bare,
+    dipeptide,
+    parametrised,
+    reference,
+    shaken,
+    shipped,
+    waters,
+)
+from openmm import app, unit
 from openmm.app.internal.customgbforces import GBSAOBC2Force
 
 import torchrare as tr
 from torchrare import molecules
 
-
-def assert_matches(molecule, positions):
-    context, energy = reference(molecule), molecules.potential(molecule.system)
-    x = positions.clone().requires_grad_()
-    energies = energy(x)
-    gradients = torch.autograd.grad(energies.sum(), x)[0]
-    for q, value, gradient, force in zip(
-        positions, energies, gradients, energy.force(positions), strict=True
-    ):
-        context.setPositions(q.numpy())
-        state = context.getState(getEnergy=True, getForces=True)
-        truth = state.getForces(asNumpy=True)._value
-        assert value.item() == pytest.approx(state.getPotentialEnergy()._value, rel=1e-8)
-        for ours in (force, -gradient):
-            np.testing.assert_allclose(ours, truth, rtol=0, atol=1e-8 * np.abs(truth).max())
-
-
-def bare(atoms, *forces):
-    system = openmm.System()
-    for _ in range(atoms):
-        system.addParticle(12.0)
-    for force in forces:
-        system.addForce(force)
-    return molecules.Molecule(system, np.zeros((atoms, 3)))
+CUT_OFF = {"nonbondedMethod": app.CutoffNonPeriodic, "nonbondedCutoff": 0.7 * unit.nanometer}
 
 
 @pytest.mark.parametrize(
@@ -49,6 +36,13 @@ def bare(atoms, *forces):
         (["amber96.xml", "amber96_obc.xml"], {}),
         (["amber03.xml", "implicit/obc1.xml"], {"soluteDielectric": 2.0}),
         (["amber14/protein.ff14SB.xml", "implicit/obc2.xml"], {"implicitSolventKappa": 1.3}),
+        (["amber19/protein.ff19SB.xml", "implicit/gbn2.xml"], {"implicitSolventKappa": 0.7}),
+        (["amber96.xml", "implicit/gbn.xml"], {}),
+        (["amber96.xml", "implicit/hct.xml"], {}),
+        (["amber96.xml", "amber96_obc.xml"], CUT_OFF),
+        (["amber96.xml", "implicit/obc2.xml"], {"implicitSolventKappa": 1.3, **CUT_OFF}),
+        (["amber96.xml", "implicit/gbn2.xml"], CUT_OFF),
+        (["amber96.xml"], {"switchDistance": 0.5 * unit.nanometer, **CUT_OFF}),
     ],
 )
 def test_peptides(files, options):
@@ -64,6 +58,18 @@ def test_a_protein_with_rings_and_charges():
     assert_matches(molecule, shaken(molecule, 1, 0.002))
 
 
+@pytest.mark.parametrize("file", ["amber19-all.xml", "charmm36.xml"])
+def test_force_fields_with_correction_maps(file):
+    topology, positions = shipped("test.pdb", 35)
+    system = app.ForceField(file).createSystem(
+        topology, nonbondedMethod=app.CutoffPeriodic, switchDistance=0.8 * unit.nanometer
+    )
+    maps = [f.getNumTorsions() for f in system.getForces() if type(f) is openmm.CMAPTorsionForce]
+    assert sum(maps) > 30
+    molecule = molecules.Molecule(system, positions, topology)
+    assert_matches(molecule, shaken(molecule, 1, 0.002))
+
+
 def test_water_has_only_pairs():
     assert_matches(waters(5), shaken(waters(5), 2))
 
@@ -75,6 +81,22 @@ def test_torsions_of_any_phase_order_and_periodicity():
         torsions.addTorsion(*atoms, int(rng.integers(1, 9)), rng.uniform(-4, 4), rng.normal())
     molecule = bare(5, torsions)
     assert_matches(molecule, shaken(molecule, 8, 0.1))
+
+
+@pytest.mark.parametrize("box", [None, SKEWED])
+def test_ryckaert_bellemans_torsions_and_maps_of_several_sizes(box):
+    rng = np.random.default_rng(1)
+    torsions, maps = openmm.RBTorsionForce(), openmm.CMAPTorsionForce()
+    for size in (24, 3, 7):
+        maps.addMap(size, rng.normal(size=size * size))
+    for index in range(12):
+        atoms = rng.permutation(6).tolist()
+        torsions.addTorsion(*atoms[:4], *rng.normal(size=6))
+        maps.addTorsion(index % 3, *atoms[:4], *atoms[2:])
+    for force in (torsions, maps):
+        force.setUsesPeriodicBoundaryConditions(box is not None)
+        molecule = bare(6, force, box=box)
+        assert_matches(molecule, shaken(molecule, 8, 2.0))
 
 
 def test_parameter_offsets_and_exceptions():
@@ -124,12 +146,11 @@ def test_blocks_and_float32_change_nothing():
 @pytest.mark.parametrize(
     ("make", "name"),
     [
-        (lambda: bare(2, openmm.CustomExternalForce("x^2")), "CustomExternalForce"),
-        (lambda: bare(2, openmm.CMAPTorsionForce(), openmm.RBTorsionForce()), "CMAP.*RBTorsion"),
+        (lambda: bare(2, openmm.CustomCVForce("1"), openmm.DrudeForce()), "CustomCV.*DrudeForce"),
         (lambda: bare(2, openmm.MonteCarloBarostat(1, 300)), "MonteCarloBarostat"),
-        (lambda: waters(2, box=2.0), "NonbondedForce with PME"),
+        (lambda: waters(2, box=2.0), "NonbondedForce with PME. PME .* stay with OpenMM"),
         (lambda: waters(2, "tip4pew.xml"), "virtual sites"),
-        (lambda: parametrised(dipeptide(), "amber96.xml", "implicit/gbn2.xml"), "CustomGBForce"),
+        (lambda: bare(2, openmm.GBSAOBCForce()), "GBSAOBCForce with 0 particles"),
     ],
 )
 def test_unsupported_forces_are_refused_by_name(make, name):

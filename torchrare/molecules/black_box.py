@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare import policy
 from torchrare.errors import TorchrareError
 from torchrare.molecules.molecule import Molecule, check_molecule, new_context
 from torchrare.molecules.openmm_access import need, plain, positive
@@ -67,8 +66,7 @@ class OpenMMDynamics(ThermalDynamics):
         self.friction = positive("friction", friction, "1/ps")
         time_step = positive("dt", dt, "ps")
         self.dt = self.stride * time_step
-        forgets_momenta = self.friction * self.dt >= 1  # Between two readings.
-        if forgets_momenta or self.degrees_of_freedom > policy.MOST_FREEDOM_FOR_REST:
+        if self.friction * self.dt >= 1:  # Momenta are forgotten between two readings.
             self.at_rest = None  # type: ignore[method-assign,assignment]
         if properties and platform is None:
             raise TorchrareError("properties belong to a platform. Give platform= too.")

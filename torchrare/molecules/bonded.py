@@ -1,4 +1,4 @@
-"""Harmonic bonds, harmonic angles and periodic torsions."""
+"""Harmonic bonds, harmonic angles, and periodic and Ryckaert-Bellemans torsions."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,6 +9,7 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from torchrare.molecules.box import Box, nearest
 from torchrare.molecules.tables import TINY, Tables, column, cross, dot, indices, norm, pick
 
 
@@ -23,14 +24,23 @@ class Bonded:
         bonds: Rows (i, j, r0, k).
         angles: Rows (i, j, k, theta0, k).
         torsions: Rows (i, j, k, l, n, phase, k).
+        polynomials: Rows (i, j, k, l, c0, ..., c5), for Ryckaert and Bellemans' sum of
+            c_n cos(phi - pi)^n.
+        box: The box, if arms reach to the nearest image.
     """
 
     def __init__(
-        self, bonds: Sequence[Any], angles: Sequence[Any], torsions: Sequence[Any]
+        self,
+        bonds: Sequence[Any] = (),
+        angles: Sequence[Any] = (),
+        torsions: Sequence[Any] = (),
+        polynomials: Sequence[Any] = (),
+        box: Box | None = None,
     ) -> None:
+        self._box = box
         self._arms: dict[tuple[int, int], int] = {}
         self._corners: dict[tuple[int, int], int] = {}
-        series = _series(torsions)
+        series = _series(torsions, polynomials)
         odd = [atoms for atoms, (_, sines) in series.items() if sines.any()]
         bends = [self._corner(*row[:3]) for row in angles]
         near = {atoms: self._corner(*atoms[:3]) for atoms in series}
@@ -67,7 +77,7 @@ class Bonded:
         """From positions, (atoms, 3, n), to energies, (n,)."""
         t = self._tables.like(x)
         has_bonds, has_angles, has_torsions, has_sines = self._has
-        arms = pick(x, t.head) - pick(x, t.tail)
+        arms = nearest(pick(x, t.head) - pick(x, t.tail), self._box)
         energy = x.new_zeros(x.shape[2])
         if has_bonds:
             energy = energy + (t.bond_k * (norm(pick(arms, t.bond)) - t.rest_length) ** 2).sum(0)
@@ -102,9 +112,11 @@ class Bonded:
         return corner, sign_a * sign_b, sign_a * sign_b * (1 if a < b else -1)
 
 
-def _series(torsions: Sequence[Any]) -> dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]]:
+def _series(
+    torsions: Sequence[Any], polynomials: Sequence[Any]
+) -> dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]]:
     """The coefficients of P and Q for each set of four atoms, lowest power first."""
-    size = 1 + max((abs(row[4]) for row in torsions if row[6]), default=0)
+    size = 1 + max([5, *(abs(row[4]) for row in torsions if row[6])])
     series: dict[Any, Any] = defaultdict(lambda: (np.zeros(size), np.zeros(size)))
     for *atoms, n, phase, k in torsions:
         if k == 0:
@@ -115,6 +127,10 @@ def _series(torsions: Sequence[Any]) -> dict[tuple[int, ...], tuple[np.ndarray, 
         cosines[: len(multiple)] += k * np.cos(phase) * multiple
         if n and abs(np.sin(phase)) > 1e-10:  # Below this, the phase is 0 or pi to rounding.
             sines[: abs(n)] += k * np.sin(phase) / n * (multiple * np.arange(len(multiple)))[1:]
+    for row in polynomials:
+        if any(row[4:]):
+            cosines, _ = series[min(tuple(row[:4]), tuple(reversed(row[:4])))]
+            cosines[:6] += np.array(row[4:]) * (-1) ** np.arange(6)
     return series
 
 

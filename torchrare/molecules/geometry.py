@@ -64,6 +64,17 @@ def torsion_parts(first: Tensor, axis: Tensor, last: Tensor) -> tuple[Tensor, Te
     return torch.where(cos * cos + sin * sin < TINY, 1.0, cos), sin
 
 
+def bend_angle(inward: Tensor, outward: Tensor) -> Tensor:
+    """The angle at the atom between two links, from 0 to pi."""
+    return torch.atan2(norm(cross(inward, outward)), -dot(inward, outward))
+
+
+def torsion_angle(first: Tensor, axis: Tensor, last: Tensor) -> Tensor:
+    """The dihedral angle of three links, from -pi to pi."""
+    cos, sin = torsion_parts(first, axis, last)
+    return torch.atan2(sin, cos)
+
+
 def distance(molecule: Molecule, first: Any, second: Any) -> Variable:
     """The distance between two atoms, in nm. See `Molecule.select` for ways to name an atom."""
     links, name = _chain(molecule, "distance", (first, second))
@@ -73,23 +84,13 @@ def distance(molecule: Molecule, first: Any, second: Any) -> Variable:
 def angle(molecule: Molecule, first: Any, vertex: Any, last: Any) -> Variable:
     """The angle at `vertex`, from 0 to pi."""
     links, name = _chain(molecule, "angle", (first, vertex, last))
-
-    def measure(states: Tensor) -> Tensor:
-        inward, outward = links(states)
-        return torch.atan2(norm(cross(inward, outward)), -dot(inward, outward))[0]
-
-    return Variable(measure, name, "rad")
+    return Variable(lambda x: bend_angle(*links(x))[0], name, "rad")
 
 
 def dihedral(molecule: Molecule, first: Any, second: Any, third: Any, fourth: Any) -> Variable:
     """The dihedral angle about the middle two atoms, from -pi to pi, with IUPAC's sign."""
     links, name = _chain(molecule, "dihedral", (first, second, third, fourth))
-
-    def measure(states: Tensor) -> Tensor:
-        cos, sin = torsion_parts(*links(states))
-        return torch.atan2(sin, cos)[0]
-
-    return Variable(measure, name, "rad", 2 * math.pi)
+    return Variable(lambda x: torsion_angle(*links(x))[0], name, "rad", 2 * math.pi)
 
 
 def rmsd(molecule: Molecule, selection: Any = "all", *, reference: Any = None) -> Variable:

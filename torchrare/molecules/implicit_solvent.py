@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from itertools import product
 from typing import Any
 
@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrare.molecules.box import Box
 from torchrare.molecules.nonbonded import COULOMB
 from torchrare.molecules.openmm_access import need, plain
-from torchrare.molecules.tables import Tables, dot, pick
+from torchrare.molecules.pairs import Pairs, Reach, Values
+from torchrare.molecules.tables import Tables
 
 _OFFSET = 0.009  # Between an atom's radius and the one that the Born integral uses, in nm.
 _PROBE = 0.14  # The radius of a water molecule, in nm.
@@ -34,6 +36,7 @@ class ImplicitSolvent:
         coulomb: 1 / (4 pi eps0), which OpenMM's two forms of the model round differently.
         engulfing: Whether to correct for an atom that lies wholly inside another, as only
             OpenMM's built-in form does.
+        reach: The cut-off and the box. With a cut-off, 1/f of a pair is less 1/cutoff.
     """
 
     charge: np.ndarray
@@ -47,63 +50,59 @@ class ImplicitSolvent:
     rescaling: tuple[float, float, float] = _RESCALING["GBSAOBC2Force"]
     coulomb: float = COULOMB
     engulfing: bool = True
+    reach: Reach = field(default_factory=Reach)
 
     def __post_init__(self) -> None:
-        first, second = np.triu_indices(len(self.charge), 1)
-        own, other = np.concatenate([first, second]), np.concatenate([second, first])
-        core = (self.radius - _OFFSET)[:, None]
+        self._pairs = Pairs(len(self.charge), self.reach)
         self._tables = Tables(
-            first=first,
-            second=second,
-            own=own,
-            own_core=core[own],
-            other_screen=self.screen[other, None],
-            core=core,
+            core=self.radius[:, None] - _OFFSET,
+            screen=self.screen[:, None],
             radius=self.radius[:, None],
             surface=self.tension * (self.radius[:, None] + _PROBE) ** 2,
+            charge=math.sqrt(self.coulomb) * self.charge[:, None],
             self_charges=-self.coulomb / 2 * self.charge[:, None] ** 2,
-            pair_charges=-self.coulomb * (self.charge[first] * self.charge[second])[:, None],
         )
 
     def energy(self, x: Tensor) -> Tensor:
         """From positions, (atoms, 3, n), to energies, (n,)."""
         t = self._tables.like(x)
-        apart = pick(x, t.first) - pick(x, t.second)
-        squared = dot(apart, apart)
-        inverse_born = self._inverse_born_radii(squared, x)
-        born = inverse_born.reciprocal()
-        sizes = pick(born, t.first) * pick(born, t.second)
-        overlap = squared * pick(inverse_born, t.first) * pick(inverse_born, t.second)
-        inverse_f = torch.rsqrt(squared + sizes * torch.exp(-0.25 * overlap))
-        atoms = t.self_charges * self._screened(inverse_born)
-        atoms = atoms + t.surface * ((t.radius * inverse_born) ** 2) ** 3
-        return atoms.sum(0) + (t.pair_charges * self._screened(inverse_f)).sum(0)
+        covered = self._pairs.per_atom(x, self._covered, {"core": t.core, "screen": t.screen})
+        psi, (alpha, beta, gamma) = 0.5 * t.core * covered, self.rescaling
+        inverse = 1 / t.core - torch.tanh(psi * (alpha + psi * (gamma * psi - beta))) / t.radius
+        atoms = t.self_charges * self._screened(inverse)
+        atoms = atoms + t.surface * ((t.radius * inverse) ** 2) ** 3
+        values = {"charge": t.charge, "born": inverse.reciprocal(), "inverse_born": inverse}
+        return atoms.sum(0) + self._pairs.total(x, self._pair_energy, values)
 
     def _screened(self, inverse: Tensor) -> Tensor:
         if self.kappa == 0:
             return (1 / self.solute - 1 / self.solvent) * inverse
         return (1 / self.solute - torch.exp(-self.kappa / inverse) / self.solvent) * inverse
 
-    def _inverse_born_radii(self, squared: Tensor, x: Tensor) -> Tensor:
-        t = self._tables.like(x)
+    def _pair_energy(self, squared: Tensor, one: Values, other: Values) -> Tensor:
+        overlap = squared * one["inverse_born"] * other["inverse_born"]
+        inverse = torch.rsqrt(squared + one["born"] * other["born"] * torch.exp(-0.25 * overlap))
+        if self.reach.cutoff is not None:  # Only the built-in form comes here, and it has no salt.
+            inverse = inverse - 1 / self.reach.cutoff
+        return -one["charge"] * other["charge"] * self._screened(inverse)
+
+    def _covered(self, squared: Tensor, own: Values, other: Values) -> Tensor:
+        """Twice the integral of 1 / (4 pi r^4) over the other atom, outside the own core."""
+        core, screen = own["core"], other["screen"]
         inverse = torch.rsqrt(squared)
-        r, inverse = torch.cat([squared * inverse] * 2), torch.cat([inverse] * 2)
-        # The integral over the other atom runs from 1/near to 1/far; it is 0 when they meet.
-        outer = torch.maximum(r + t.other_screen, t.own_core)
-        near = torch.maximum((r - t.other_screen).abs(), t.own_core).reciprocal()
+        r = squared * inverse
+        # The integral runs from 1/near to 1/far; it is 0 when they meet.
+        outer = torch.maximum(r + screen, core)
+        near = torch.maximum((r - screen).abs(), core).reciprocal()
         far = outer.reciprocal()
-        lens = 0.25 * (r - t.other_screen**2 * inverse) * (far * far - near * near)
+        lens = 0.25 * (r - screen**2 * inverse) * (far * far - near * near)
         terms = near - far + lens - 0.5 * inverse * torch.log(outer * near)
         if self.engulfing:
-            terms = terms + torch.where(
-                t.other_screen - r > t.own_core, 2 / t.own_core - 2 * near, 0
-            )
-        psi = 0.5 * t.core * torch.zeros_like(x[:, 0]).index_add(0, t.own, terms)
-        alpha, beta, gamma = self.rescaling
-        return 1 / t.core - torch.tanh(psi * (alpha + psi * (gamma * psi - beta))) / t.radius
+            terms = terms + torch.where(screen - r > core, 2 / core - 2 * near, 0)
+        return terms
 
 
-def from_builtin(force: Any) -> ImplicitSolvent:
+def from_builtin(force: Any, box: Box | None) -> ImplicitSolvent:
     """The model that a `GBSAOBCForce` describes."""
     charge, radius, scale = _particles(force)
     screen = scale * (radius - _OFFSET)
@@ -115,6 +114,7 @@ def from_builtin(force: Any) -> ImplicitSolvent:
         solvent=force.getSolventDielectric(),
         tension=4 * math.pi * plain(force.getSurfaceAreaEnergy()),
         engulfing=bool(screen.max() > radius.min() - _OFFSET),
+        reach=Reach.of(force, box),
     )
 
 
@@ -123,6 +123,8 @@ def from_custom(force: Any) -> ImplicitSolvent | None:
 
     The files implicit/obc1.xml and implicit/obc2.xml, and Amber files with salt, give this form.
     """
+    if force.getNonbondedMethod() != force.NoCutoff:
+        return None
     formulas = _formulas(force)
     number = r"([-+.\de]+)"
     found = re.search(

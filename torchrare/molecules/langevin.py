@@ -13,11 +13,12 @@ from torchrare.dynamics.forces import force_at
 from torchrare.dynamics.reversible import Reversible
 from torchrare.errors import TorchrareError
 from torchrare.molecules.constraints import Constraints, Projector, settled
-from torchrare.molecules.energy import USE_OPENMM, Potential
+from torchrare.molecules.energy import Potential
 from torchrare.molecules.features import Conformation
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.openmm_access import plain, positive
 from torchrare.molecules.tables import Tables
+from torchrare.molecules.terms import USE_OPENMM
 from torchrare.molecules.thermal import ThermalDynamics
 from torchrare.problems import StateFunction
 
@@ -35,6 +36,7 @@ class Langevin(ThermalDynamics, Reversible):
 
     A state has shape (2, atoms, 3): positions in nm, and momenta in dalton nm/ps, half a step
     behind. If the System has a `CMMotionRemover`, each step first removes the total momentum.
+    A periodic molecule keeps its box, and its atoms are never wrapped into it.
 
     Args:
         molecule: Its System gives the masses, the constraints and the force field.
@@ -62,7 +64,7 @@ class Langevin(ThermalDynamics, Reversible):
         self.heat_limit = max(1.0, _HOTTEST / self.temperature)
         tolerance = check.positive("constraint_tolerance", constraint_tolerance)
         _check_replaceable(molecule.system, potential)
-        self.potential = Potential(molecule.system) if potential is None else potential
+        self.potential = Potential(molecule) if potential is None else potential
         self._force = self.potential.force if isinstance(self.potential, Potential) else None
 
         self._set_friction(positive("friction", friction, "1/ps"))

@@ -170,6 +170,10 @@ def _options(given: dict[str, Any], topology: Any) -> dict[str, Any]:
         if _LIQUID[0] * widths.prod() < mass < _LIQUID[1] * widths.prod():
             cutoff = min(1.0, 0.45 * widths.min()) * need("openmm.unit").nanometer
             options = {"nonbondedMethod": "PME", "nonbondedCutoff": cutoff, **options}
+    for name in ("nonbondedCutoff", "switchDistance"):  # Parts of OpenMM take only quantities.
+        if options.get(name) is not None:
+            length = check.real(name, in_unit(name, options[name], "nm"))
+            options[name] = length * need("openmm.unit").nanometer
     for name, constants in _NAMED_OPTIONS.items():
         if isinstance(options.get(name), str):
             options[name] = getattr(

@@ -66,3 +66,27 @@ def check_system(system: Any) -> None:
         )
     if system.getNumParticles() == 0:
         raise TorchrareError("The System has no particles.")
+
+
+def listed(force: Any, count: str, getter: str) -> list[Any]:
+    """One of a force's lists, as in `listed(force, "Bonds", "BondParameters")`."""
+    get = getattr(force, f"get{getter}")
+    return [plain(get(i)) for i in range(getattr(force, f"getNum{count}")())]
+
+
+def global_parameters(force: Any) -> dict[str, float]:
+    """The default value of each of a force's global parameters."""
+    if not hasattr(force, "getNumGlobalParameters"):
+        return {}
+    names = listed(force, "GlobalParameters", "GlobalParameterName")
+    return {name: force.getGlobalParameterDefaultValue(i) for i, name in enumerate(names)}
+
+
+def check_atoms(force: Any, rows: Any, count: int, what: str = "atom") -> None:
+    """Refuse indices outside 0 to `count` - 1, which OpenMM checks only when it makes a Context."""
+    wrong = [index for row in rows for index in row if not 0 <= index < count]
+    if wrong:
+        raise TorchrareError(
+            f"{type(force).__name__} names {what} {wrong[0]:.0f}, but there are only {count}, "
+            "numbered from 0. Correct the index."
+        )

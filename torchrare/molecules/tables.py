@@ -3,6 +3,7 @@
 With the replicas last, picking atoms copies whole rows and all arithmetic is contiguous.
 """
 
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,7 +17,8 @@ TINY = 1e-20  # A floor for squared lengths, whose power -3/2 still fits in floa
 class Tables:
     """Named arrays, served on the device and in the precision of the states that they meet."""
 
-    def __init__(self, **arrays: Any) -> None:
+    def __init__(self, named: Mapping[str, Any] | None = None, /, **arrays: Any) -> None:
+        arrays = {**(named or {}), **arrays}
         self._arrays = {name: np.array(array, order="C") for name, array in arrays.items()}
         self._copies: dict[tuple[torch.device, torch.dtype], SimpleNamespace] = {}
         # Made now, so that a tracer finds them as constants.

@@ -10,6 +10,7 @@ from scipy import special
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
 from torchrare.errors import TorchrareError
 from torchrare.molecules.features import InternalCoordinates
 from torchrare.molecules.molecule import Molecule, check_molecule
@@ -47,6 +48,8 @@ class ThermalDynamics(Dynamics):
         held = molecule.system.getNumConstraints() + 3 * self._removes_drift
         self.degrees_of_freedom = dof = max(1, 3 * int(moving.sum()) - held)
         self._cold = self.temperature * float(special.chdtri(dof, 1 - _REST_SHARE)) / dof
+        if dof > policy.MOST_FREEDOM_FOR_REST:
+            self.at_rest = None  # type: ignore[method-assign,assignment]
 
     def at_rest(self, states: Tensor) -> Tensor:
         """Whether the kinetic energy is in its lowest 5%: the core for `transition_time`."""

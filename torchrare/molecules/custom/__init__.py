@@ -1,0 +1,1 @@
+"""OpenMM's custom forces, whose energies are algebraic expressions."""
