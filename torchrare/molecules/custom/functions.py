@@ -96,14 +96,15 @@ def _table(function: Any) -> Function:
 def _discrete(values: np.ndarray) -> Function:
     """The entry at the rounded arguments. Outside the table it is NaN, which stops a run."""
     tables = Tables(values=np.append(values.ravel(), math.nan))
+    shape, last = values.shape, values.size
 
     def apply(*arguments: Tensor) -> Tensor:
         index: Any = 0
         inside: Any = True
-        for argument, size in zip(arguments, values.shape, strict=True):
+        for argument, size in zip(arguments, shape, strict=True):
             place = (argument.detach() + 0.5).floor()
             index, inside = index * size + place.long(), (place >= 0) & (place < size) & inside
-        return tables.like(arguments[0]).values[torch.where(inside, index, values.size)]
+        return tables.like(arguments[0]).values[torch.where(inside, index, last)]
 
     return Function(values.ndim, apply)
 
