@@ -3,6 +3,8 @@ import platform
 import llvmlite.binding as llvm
 import pytest
 
+from torchrare.compiler import planning, tracer
+
 
 @pytest.fixture
 def use_processor(monkeypatch):
@@ -16,3 +18,13 @@ def use_processor(monkeypatch):
         monkeypatch.setenv("TORCHRARE_CPU", name)
 
     return use
+
+
+@pytest.fixture(params=["unrolled", "looped"])
+def either_form(request, monkeypatch):
+    """Run a test as it is, and again with even small tensors left as arrays."""
+    if request.param == "looped":
+        monkeypatch.setattr(tracer, "LARGEST_WITHOUT_LOOPS", 0)
+        monkeypatch.setattr(tracer, "LARGEST_UNROLLED", 2)
+        monkeypatch.setattr(tracer, "_LARGEST_IN_NEED", 0)
+        monkeypatch.setattr(planning, "_SHORT_AXIS", 2)

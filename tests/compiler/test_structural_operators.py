@@ -226,11 +226,11 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_values_and_gradients_match_eager(name):
+def test_values_and_gradients_match_eager(name, either_form):
     assert_matches_eager(with_gradient(CASES[name]), draw(ROWS, 4, 3), tolerance=1e-10)
 
 
-def test_function_transforms():
+def test_function_transforms(either_form):
     def energy(x):
         return (x.norm(dim=-1) - 1).square().sum() + (x[..., 0, :] @ W).sin().sum()
 

@@ -7,7 +7,8 @@ import functools
 import math
 from collections import Counter
 
-from torchrare.compiler.graph import MAX_OPERATIONS, Builder, Graph, Node
+from torchrare.compiler.graph import MAX_OPERATIONS, Builder, Node
+from torchrare.compiler.loops import Scalars
 from torchrare.compiler.values import Value
 from torchrare.compiler.vectormath import FORMULAS, SMALL_ANGLE
 
@@ -45,7 +46,7 @@ def _root(nodes: list[Node], node: int) -> tuple[int, float] | None:
     return (node, 1) if op == "sqrt" else None
 
 
-def expand(graph: Graph, native: frozenset[str]) -> tuple[list[Node], list[list[int]]]:
+def expand(graph: Scalars, native: frozenset[str]) -> tuple[list[Node], list[list[int]]]:
     """The graph's nodes and results, with formulas for all functions but the `native` ones.
 
     Divisions by one square root share its reciprocal, which can neither overflow nor underflow.

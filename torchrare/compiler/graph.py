@@ -1,7 +1,8 @@
-"""The scalar graph: what one replica computes, as a list of operations on single numbers.
+"""The graph: what one replica computes, as a list of operations.
 
 It knows nothing of torch or LLVM. A node is `(op, dtype, operands, detail)` and its id is its
-position, so operands come before their users.
+position, so operands come before their users. These nodes are single numbers; `arrays` has those
+that stand for large tensors.
 
 | op | operands | detail |
 |---|---|---|
@@ -12,6 +13,7 @@ position, so operands come before their users.
 | matmul | a row of K numbers | (byte offset, N) of a K × N matrix in the data |
 | pick | a matmul | which of its N results |
 | libm | value, condition, arguments | the C function that replaces value where condition holds |
+| element | an array | its position |
 | masked | value, condition | None; it exists only while tracing (see `masks`) |
 | any other | one to three | None |
 """
@@ -34,8 +36,9 @@ NUMPY_TYPES: dict[str, Any] = {
     "i32": np.int32,
     "i64": np.int64,
     "bool": np.bool_,
+    "index": np.int64,  # Of a loop or into an array, and the same for all replicas.
 }
-ITEM_BYTES = {"f32": 4, "f64": 8, "i32": 4, "i64": 8, "bool": 1}
+ITEM_BYTES = {"f32": 4, "f64": 8, "i32": 4, "i64": 8, "bool": 1, "index": 8}
 FLOATS = ("f32", "f64")
 MAX_OPERATIONS = 600_000
 
@@ -67,6 +70,27 @@ class Unfusable(Exception):
     """The code cannot be compiled. The message names the operation that was the cause."""
 
 
+class NeedsLoops(Unfusable):
+    """The code has a tensor that is better left an array than unrolled."""
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """How a trace treats tensors, by the numbers that they hold for each replica.
+
+    Attributes:
+        unrolled: Larger ones stay arrays.
+        tolerated: A larger one raises `NeedsLoops`.
+        stored: Larger arrays, such as those of pairs, are computed where they are used.
+        is_last_resort: Loops have been tried, so it is no use to ask for them.
+    """
+
+    unrolled: float = math.inf
+    tolerated: float = math.inf
+    stored: float = math.inf
+    is_last_resort: bool = False
+
+
 @dataclass(frozen=True)
 class Port:
     """An input or output of a graph: its dtype and the shape of one replica."""
@@ -94,7 +118,10 @@ class Sources:
 
 @dataclass(frozen=True, eq=False)
 class Graph:
-    """Live nodes, the node of each element of each output, and a snapshot of the weights."""
+    """Live nodes, the nodes of each output, and a snapshot of the weights.
+
+    An output is one array node, or a scalar node for each of its elements.
+    """
 
     nodes: list[Node]
     inputs: tuple[Port, ...]
@@ -102,6 +129,11 @@ class Graph:
     results: list[list[int]]
     data: bytes
     sources: Sources = field(default_factory=Sources)
+    sizes: Sizes = field(default_factory=Sizes)
+
+    @property
+    def has_arrays(self) -> bool:
+        return self.sizes.unrolled < math.inf
 
     @property
     def size(self) -> int:
@@ -116,7 +148,8 @@ class Graph:
         """A hash of all that decides the machine code, which leaves out the data."""
         ports = [(port.dtype, port.shape) for port in self.inputs + self.outputs]
         # Version 2 writes no references, so equal graphs give equal bytes.
-        return hashlib.sha256(marshal.dumps((self.nodes, ports, self.results), 2)).digest()
+        parts = (self.nodes, ports, self.results, self.sizes.stored)
+        return hashlib.sha256(marshal.dumps(parts, 2)).digest()
 
 
 class Builder:
@@ -126,7 +159,8 @@ class Builder:
     gives zero even for an infinite or NaN partner.
     """
 
-    def __init__(self, limit: int = MAX_OPERATIONS) -> None:
+    def __init__(self, limit: int = MAX_OPERATIONS, sizes: Sizes | None = None) -> None:
+        self.sizes = sizes or Sizes()
         # Id 0 is reserved: in an array of ids that torch has filled with zeros, it means zero.
         self.nodes: list[Node] = [("const", "bool", (), False)]
         self.constants: dict[int, Any] = {}
@@ -204,7 +238,7 @@ class Builder:
         return nodes, [[new[node] for node in result] for result in results]
 
     def _simplify(self, op: str, dtype: str, operands: tuple[int, ...]) -> int | None:
-        if not operands:
+        if not operands or (op not in _FOLDS and op not in _RULES):
             return None
         constants = self.constants
         if operands[0] in constants and op in _FOLDS and operands[-1] in constants:

@@ -52,14 +52,15 @@ class Writer:
         self.processor = processor
         self.lanes = lanes
         self.types = {dtype: f"<{lanes} x {scalar}>" for dtype, scalar in _SCALARS.items()}
+        self.types["index"] = "i64"
         self.lines: list[str] = []
-        self._definitions: dict[str, str] = {}
-        self._block = "entry"
+        self.definitions: dict[str, str] = {}
+        self.block = "entry"
         self._stores = 0
 
     def text(self) -> str:
         unlikely = '!0 = !{!"branch_weights", i32 1, i32 100000}'
-        return "\n".join([*self.lines, *self._definitions.values(), unlikely])
+        return "\n".join([*self.lines, *self.definitions.values(), unlikely])
 
     def begin(self, name: str) -> None:
         # Without the alignment, every spilled register straddles two cache lines.
@@ -67,14 +68,14 @@ class Writer:
             f"define void @{name}(ptr noalias %frame, ptr noalias %data) "
             f"nounwind alignstack({self.processor.vector_bytes}) {{\nentry:"
         )
-        self._block = "entry"
+        self.block = "entry"
 
     def end(self) -> None:
         self.lines.append("ret void\n}")
 
     def run(self, name: str) -> None:
         """Call a function that another module has begun."""
-        self._definitions[name] = f"declare void @{name}(ptr, ptr)"
+        self.definitions[name] = f"declare void @{name}(ptr, ptr)"
         self.lines.append(f"call void @{name}(ptr %frame, ptr %data)")
 
     def put(self, instruction: str) -> str:
@@ -83,6 +84,8 @@ class Writer:
         return name
 
     def constant(self, value: Any, dtype: str) -> str:
+        if dtype == "index":
+            return str(value)
         # LLVM spells floats of either width as the bits of a double.
         text = "0x" + struct.pack(">d", value).hex() if dtype in FLOATS else str(value).lower()
         return f"splat ({_SCALARS[dtype]} {text})"
@@ -90,13 +93,13 @@ class Writer:
     def address(self, base: str, offset: int) -> str:
         return self.put(f"getelementptr inbounds i8, ptr {base}, i64 {offset}")
 
-    def load(self, offset: int, dtype: str) -> str:
-        place = self._place(offset, dtype)
+    def load(self, offset: int, dtype: str, base: str = "%frame") -> str:
+        place = self._place(offset, dtype, base)
         if dtype != "bool":
             return self.put(f"load {self.types[dtype]}, {place}")
         return self._nonzero(self.put(f"load <{self.lanes} x i8>, {place}"))
 
-    def store(self, value: str, offset: int, dtype: str) -> None:
+    def store(self, value: str, offset: int, dtype: str, base: str = "%frame") -> None:
         kind = self.types[dtype]
         if dtype == "bool":
             kind = f"<{self.lanes} x i8>"
@@ -104,12 +107,14 @@ class Writer:
         # A volatile store is a barrier. With none, LLVM's schedulers take cubic time in the stores.
         self._stores += 1
         store = "store" if self._stores % _STORES_PER_BARRIER else "store volatile"
-        self.lines.append(f"{store} {kind} {value}, {self._place(offset, dtype)}")
+        self.lines.append(f"{store} {kind} {value}, {self._place(offset, dtype, base)}")
 
     def datum(self, offset: int, dtype: str, base: str = "%data") -> str:
         """One number of the kernel's data, in every lane."""
+        return self._splat(self.put(f"load {_SCALARS[dtype]}, ptr {self.address(base, offset)}"), dtype)
+
+    def _splat(self, value: str, dtype: str) -> str:
         scalar, kind = _SCALARS[dtype], self.types[dtype]
-        value = self.put(f"load {scalar}, ptr {self.address(base, offset)}")
         first = self.put(f"insertelement {kind} poison, {scalar} {value}, i32 0")
         return self.put(
             f"shufflevector {kind} {first}, {kind} poison, {self.types['i32']} zeroinitializer"
@@ -138,6 +143,10 @@ class Writer:
                 return self._libm(detail, dtype, x, values[1], values[2:])
             case "ldexp":
                 return self._scale(dtype, values)
+            case "least" | "greatest":
+                below = self.put(f"icmp {'slt' if op == 'least' else 'sgt'} {kind} {x}, {values[1]}")
+                mask = "i1" if dtype == "index" else self.types["bool"]
+                return self.put(f"select {mask} {below}, {kind} {x}, {kind} {values[1]}")
             case "neg":
                 return self.put(f"sub {kind} zeroinitializer, {x}")
             case "abs" if source not in FLOATS:
@@ -147,27 +156,27 @@ class Writer:
     def matmul(self, dtype: str, rows: int, columns: int, places: tuple[int, int, int]) -> None:
         """Multiply the row at one frame offset by a matrix in the data, into another offset."""
         name = f"matmul.{dtype}.{rows}.{columns}"
-        if name not in self._definitions:
-            self._definitions[name] = self._matmul_function(name, dtype, rows, columns)
+        if name not in self.definitions:
+            self.definitions[name] = self._matmul_function(name, dtype, rows, columns)
         bases = ("%frame", "%data", "%frame")
         pointers = [f"ptr {self.address(*place)}" for place in zip(bases, places, strict=True)]
         self.lines.append(f"call void @{name}({', '.join(pointers)})")
 
-    def _place(self, offset: int, dtype: str) -> str:
+    def _place(self, offset: int, dtype: str, base: str) -> str:
         alignment = min(64, self.lanes * ITEM_BYTES[dtype])
-        return f"ptr {self.address('%frame', offset)}, align {alignment}"
+        return f"ptr {self.address(base, offset)}, align {alignment}"
 
     def _nonzero(self, value: str) -> str:
         return self.put(f"icmp ne <{self.lanes} x i8> {value}, zeroinitializer")
 
-    def _call(self, name: str, result: str, arguments: list[tuple[str, str]]) -> str:
-        if name not in self._definitions:
+    def call(self, name: str, result: str, arguments: list[tuple[str, str]]) -> str:
+        if name not in self.definitions:
             kinds = ", ".join(kind for kind, _ in arguments)
-            self._definitions[name] = f"declare {result} @{name}({kinds})"
+            self.definitions[name] = f"declare {result} @{name}({kinds})"
         return self.put(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
 
     def _intrinsic(self, name: str, dtype: str, arguments: list[tuple[str, str]]) -> str:
-        return self._call(f"llvm.{name}.v{self.lanes}{dtype}", self.types[dtype], arguments)
+        return self.call(f"llvm.{name}.v{self.lanes}{dtype}", self.types[dtype], arguments)
 
     def _clamp(self, x: str, dtype: str, low: float, high: float) -> str:
         """`x` within the bounds, and `low` if it is NaN."""
@@ -178,6 +187,8 @@ class Writer:
         return self.operation("select", dtype, "bool", [below, x, highest], None)
 
     def _cast(self, x: str, source: str, dtype: str) -> str:
+        if source == "index":
+            return self._splat(self.put(f"trunc i64 {x} to i32"), dtype)
         wider = ITEM_BYTES[dtype] > ITEM_BYTES[source]
         if source == "bool":
             one, zero = (self.constant(NUMPY_TYPES[dtype](k).item(), dtype) for k in (1, 0))
@@ -203,7 +214,7 @@ class Writer:
             lanes = [lane % self.lanes for lane in range(start, start + width)]
             x, n = (self._shuffle(self.types[dtype], value, value, lanes) for value in values)
             unmasked = [(kind, x), (f"i{width}", "-1"), ("i32", "4")]  # 4: the usual rounding.
-            parts.append(self._call(name, kind, [(kind, x), (kind, n), *unmasked]))
+            parts.append(self.call(name, kind, [(kind, x), (kind, n), *unmasked]))
         while len(parts) > 1:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [self._shuffle(kind, a, b, range(2 * width)) for a, b in pairs]
@@ -220,7 +231,12 @@ class Writer:
         index = self._clamp(index, "i32", 0, length - 1)
         table = self.address("%data", offset)
         pointers = self.put(f"getelementptr {scalar}, ptr {table}, {self.types['i32']} {index}")
-        kind, element = f"<{self.lanes} x {scalar}>", "i8" if dtype == "bool" else dtype
+        return self.gather(pointers, dtype)
+
+    def gather(self, pointers: str, dtype: str) -> str:
+        """A number from a different address in each lane."""
+        scalar, element = ("i8", "i8") if dtype == "bool" else (_SCALARS[dtype], dtype)
+        kind = f"<{self.lanes} x {scalar}>"
         arguments = [
             (f"<{self.lanes} x ptr>", pointers),
             ("i32", str(ITEM_BYTES[dtype])),
@@ -228,13 +244,13 @@ class Writer:
             (kind, "zeroinitializer"),
         ]
         name = f"llvm.masked.gather.v{self.lanes}{element}.v{self.lanes}p0"
-        value = self._call(name, kind, arguments)
+        value = self.call(name, kind, arguments)
         return self._nonzero(value) if dtype == "bool" else value
 
     def _libm(self, function: str, dtype: str, value: str, rare: str, arguments: list[str]) -> str:
         kind, scalar, mask = self.types[dtype], _SCALARS[dtype], self.types["bool"]
-        before, label = self._block, f"libm{len(self.lines)}"
-        needed = self._call(f"llvm.vector.reduce.or.v{self.lanes}i1", "i1", [(mask, rare)])
+        before, label = self.block, f"libm{len(self.lines)}"
+        needed = self.call(f"llvm.vector.reduce.or.v{self.lanes}i1", "i1", [(mask, rare)])
         self.lines += [
             f"br i1 {needed}, label %{label}, label %{label}.done, !prof !0",
             f"{label}:",
@@ -243,7 +259,7 @@ class Writer:
         ]
         lane = f"i32 %{label}.lane"
         scalars = [(scalar, self.put(f"extractelement {kind} {x}, {lane}")) for x in arguments]
-        result = self._call(function + "f" * (dtype == "f32"), scalar, scalars)
+        result = self.call(function + "f" * (dtype == "f32"), scalar, scalars)
         self.lines += [
             f"%{label}.new = insertelement {kind} %{label}.old, {scalar} {result}, {lane}",
             f"%{label}.next = add {lane}, 1",
@@ -251,7 +267,7 @@ class Writer:
         merged = self.put(f"select {mask} {rare}, {kind} %{label}.new, {kind} {value}")
         more = self.put(f"icmp ult i32 %{label}.next, {self.lanes}")
         self.lines += [f"br i1 {more}, label %{label}, label %{label}.done", f"{label}.done:"]
-        self._block = f"{label}.done"
+        self.block = f"{label}.done"
         return self.put(f"phi {kind} [{value}, %{before}], [{merged}, %{label}]")
 
     def _matmul_function(self, name: str, dtype: str, rows: int, columns: int) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torchrare.compiler.graph import Node
 
 # These are literals or lie in memory, so they are fetched where they are used.
-RESIDENT = frozenset({"const", "input", "data", "pick"})
+RESIDENT = frozenset({"const", "input", "data", "pick", "counter"})
 
 
 def schedule(nodes: Sequence[Node], roots: Sequence[int]) -> list[int]:
@@ -19,10 +19,12 @@ def schedule(nodes: Sequence[Node], roots: Sequence[int]) -> list[int]:
     for node, needs in enumerate(operands):
         for operand in needs:
             users[operand].append(node)
-    done = [not needs for needs in operands]
+    done = [not needs and node[0] != "loop" for needs, node in zip(operands, nodes, strict=True)]
     missing = [sum(not done[operand] for operand in needs) for needs in operands]
     uses_left = [len(waiting) for waiting in users]
     occupies = [node[0] not in RESIDENT for node in nodes]
+    # A loop and a write leave nothing in a register, so their users free nothing.
+    is_held = [held and node[0] not in ("loop", "write") for held, node in zip(occupies, nodes, strict=True)]
     order: list[int] = []
 
     def take(first: int) -> None:
@@ -35,12 +37,12 @@ def schedule(nodes: Sequence[Node], roots: Sequence[int]) -> list[int]:
             order.append(node)
             for operand in operands[node]:
                 uses_left[operand] -= 1
-                if uses_left[operand] == 1 and occupies[operand]:
+                if uses_left[operand] == 1 and is_held[operand]:
                     ready += [x for x in users[operand] if not done[x] and not missing[x]]
             for user in users[node]:
                 missing[user] -= 1
                 if not missing[user] and any(
-                    uses_left[x] == 1 and occupies[x] for x in operands[user]
+                    uses_left[x] == 1 and is_held[x] for x in operands[user]
                 ):
                     ready.append(user)
 

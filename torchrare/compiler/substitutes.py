@@ -109,6 +109,11 @@ def _masked_select(tensor: Tensor, mask: Tensor) -> Tensor:
     return tensor[mask]
 
 
+def squeeze_all_but_the_batch(tensor: Tensor) -> Tensor:
+    """What `tensor.squeeze()` does to a batch of several replicas, for a batch of one."""
+    return tensor.squeeze(tuple(range(1, tensor.dim())))
+
+
 SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys((torch.linalg.det, torch.det, Tensor.det), _det),
     **dict.fromkeys((torch.linalg.slogdet, torch.slogdet, Tensor.slogdet), _slogdet),

@@ -3,15 +3,18 @@
 Shadows belong to storages, so views and writes through views need no rule of their own.
 """
 
+import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 
-from torchrare.compiler.graph import Builder, Unfusable
-from torchrare.compiler.values import FOREIGN, Known, Value
+from torchrare.compiler import arrays
+from torchrare.compiler.addressing import put
+from torchrare.compiler.graph import Builder, NeedsLoops, Unfusable
+from torchrare.compiler.values import FOREIGN, Array, Known, Value
 
 DTYPES = {
     torch.float32: "f32",
@@ -32,13 +35,20 @@ def scalar_type(dtype: torch.dtype) -> str:
 class Shadow:
     """What is known of one storage."""
 
-    storage: Any  # Held, so that no later storage takes its address.
+    storage: StorageWeakRef  # It keeps later storages from this address, but frees the numbers.
     dtype: torch.dtype
+    layout: tuple[int, ...]  # The shape in which it was first seen, slowest axis first.
     captured: bool = True  # It existed before the trace.
     is_data: bool = False  # It derives from parameters.
-    is_parameter: bool = False
+    parameter: Tensor | None = None
     writes: int = 0
-    ids: np.ndarray | None = None  # Present once it depends on the inputs.
+    # Once it depends on the inputs, it has one of these two.
+    ids: np.ndarray | None = None
+    array: Array | None = None
+
+    @property
+    def is_traced(self) -> bool:
+        return self.ids is not None or self.array is not None
 
 
 class Memory:
@@ -55,9 +65,11 @@ class Memory:
         storage = tensor.untyped_storage()
         shadow = self._shadows.get(storage._cdata)
         if shadow is None:
-            shadow = self._shadows[storage._cdata] = Shadow(storage, tensor.dtype, captured)
-        if shadow.ids is None and isinstance(tensor, torch.nn.Parameter):
-            shadow.is_data, shadow.is_parameter = True, shadow.captured
+            layout = tuple(tensor.shape[axis] for axis in _slowest_first(tensor))
+            shadow = Shadow(StorageWeakRef(storage), tensor.dtype, layout, captured)
+            self._shadows[storage._cdata] = shadow
+        if not shadow.is_traced and isinstance(tensor, torch.nn.Parameter):
+            shadow.is_data, shadow.parameter = True, tensor if shadow.captured else None
         return shadow
 
     def read(self, tensor: Tensor) -> Value:
@@ -65,45 +77,99 @@ class Memory:
         shadow, dtype = self.shadow(tensor), scalar_type(tensor.dtype)
         if shadow.ids is not None:
             return Value(self.builder, self._view(shadow, tensor).copy(), dtype)
+        if shadow.array is not None:
+            _check_dtype(shadow, tensor)
+            return shadow.array.strided(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
         if tensor.device.type != "cpu":
             raise Unfusable(f"a tensor on the device {tensor.device}")
         # An expanded tensor is copied without its repeats.
         core = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
         # No trace writes to a parameter, so its own memory serves, and can be read again later.
         array = np.broadcast_to(
-            (core if shadow.is_parameter else core.clone()).numpy(), tensor.shape
+            (core.clone() if shadow.parameter is None else core).numpy(), tensor.shape
         )
         key = (id(shadow), shadow.writes, tensor.storage_offset(), tensor.shape, tensor.stride())
         return Known(self.builder, array, dtype, key, shadow.is_data)
 
     def note_copy(self, shadow: Shadow) -> None:
         """Record that a constant was computed from this storage, if it is a parameter's."""
-        if shadow.is_parameter and shadow.storage.device.type == "cpu":
-            whole = torch.empty(0, dtype=torch.uint8, device="cpu").set_(shadow.storage)
+        if shadow.parameter is not None and shadow.parameter.device.type == "cpu":
+            storage = shadow.parameter.untyped_storage()
+            whole = torch.empty(0, dtype=torch.uint8, device="cpu").set_(storage)
             self.builder.note_copy(whole.numpy())
+
+    def check_size(self, tensor: Tensor) -> None:
+        if _length(tensor) > self.builder.sizes.tolerated:
+            raise NeedsLoops(f"a tensor of shape {tuple(tensor.shape)}")
 
     def prepare_write(self, tensor: Tensor) -> None:
         """Turn a constant storage into nodes, before part of it is overwritten."""
-        shadow = self.shadow(tensor)
-        if shadow.ids is None:
-            length = shadow.storage.nbytes() // tensor.element_size()
-            shadow.ids = self.read(tensor.detach().as_strided((length,), (1,), 0)).ids.copy()
+        self.check_size(tensor)
+        shadow, length = self.shadow(tensor), _length(tensor)
+        if shadow.is_traced:
+            return
+        whole = self.read(tensor.detach().as_strided((length,), (1,), 0))
+        if not whole.is_large:
+            shadow.ids = whole.ids.copy()
+        else:
+            shape = shadow.layout if math.prod(shadow.layout) == length else (length,)
+            shadow.array = Array(self.builder, whole.reshape(shape).node)
 
     def write(self, tensor: Tensor, value: Value) -> None:
-        shadow = self.shadow(tensor, captured=False)
-        ids = value.to(scalar_type(tensor.dtype)).ids
-        length = shadow.storage.nbytes() // tensor.element_size()
-        if shadow.ids is None or len(shadow.ids) != length:  # `out=` may have resized it.
-            shadow.ids = np.full(length, FOREIGN)
+        shadow, length = self.shadow(tensor, captured=False), _length(tensor)
+        value = value.to(scalar_type(tensor.dtype))
         # Reshaping spares reductions the handling of `keepdim`.
-        fits = ids.size == tensor.numel()
-        self._view(shadow, tensor)[...] = ids.reshape(tensor.shape) if fits else ids
+        fits = math.prod(value.shape) == tensor.numel()
+        if value.shape != tensor.shape:
+            value = value.reshape(tensor.shape) if fits else value.expand(tensor.shape)
+        if not tensor.numel() and shadow.is_traced:
+            return
+        is_whole = tensor.numel() == length
+        if length > self.builder.sizes.unrolled and (
+            isinstance(value, Array) or (shadow.array is not None and not is_whole)
+        ):
+            self._write_array(shadow, tensor, value)
+            return
+        if shadow.ids is None or len(shadow.ids) != length:  # `out=` may have resized it.
+            shadow.ids, shadow.array = np.full(length, FOREIGN), None
+        self._view(shadow, tensor)[...] = value.ids
+
+    def _write_array(self, shadow: Shadow, tensor: Tensor, value: Value) -> None:
+        _check_dtype(shadow, tensor)
+        builder, length = self.builder, _length(tensor)
+        piece = Array(builder, value.node)
+        if tensor.numel() == length:
+            whole = piece.rearrange(lambda x: x.transpose(_slowest_first(tensor)))
+        else:
+            base = shadow.array or Value(builder, shadow.ids, value.dtype)
+            offset = int(tensor.storage_offset())
+            box = arrays.overwrite(builder, base.node, piece.node, tensor.stride(), offset)
+            if box is not None:
+                whole = Array(builder, box)
+            else:
+                steps = zip(np.indices(tensor.shape, sparse=True), tensor.stride(), strict=True)
+                places = offset + sum(index * step for index, step in steps)
+                whole = put(base, np.unravel_index(places, base.shape), piece, None)
+        shadow.ids, shadow.array = None, Array(builder, whole.node)
 
     def _view(self, shadow: Shadow, tensor: Tensor) -> np.ndarray:
         assert shadow.ids is not None
-        if tensor.dtype != shadow.dtype:
-            raise Unfusable("Tensor.view(dtype)")
+        _check_dtype(shadow, tensor)
         if not tensor.numel():
             return np.empty(tensor.shape, np.int64)
         strides = [8 * step for step in tensor.stride()]
         return np.ndarray(tensor.shape, np.int64, shadow.ids, 8 * tensor.storage_offset(), strides)
+
+
+def _length(tensor: Tensor) -> int:
+    """The number of elements in the storage of `tensor`."""
+    return tensor.untyped_storage().nbytes() // tensor.element_size()
+
+
+def _slowest_first(tensor: Tensor) -> list[int]:
+    return sorted(range(tensor.dim()), key=lambda axis: -tensor.stride(axis))
+
+
+def _check_dtype(shadow: Shadow, tensor: Tensor) -> None:
+    if tensor.dtype != shadow.dtype:
+        raise Unfusable("Tensor.view(dtype)")

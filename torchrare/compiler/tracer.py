@@ -3,11 +3,16 @@
 The code runs for real on a few rows, below autograd, so backward passes are recorded like any
 other. One row holds nodes and the others hold `FOREIGN`, which spreads to all that they touch:
 code that mixes replicas is refused by its structure, whatever its values.
+
+Code with a large tensor runs again on a single row, and its large tensors stay arrays. If that code
+mixes replicas, only a comparison of its kernel with eager torch can tell.
 """
 
+import contextlib
 import functools
 import inspect
 import itertools
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -19,15 +24,22 @@ from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchrare.compiler import masks
-from torchrare.compiler.graph import Builder, Graph, Port, Unfusable
+from torchrare.compiler import arrays, masks
+from torchrare.compiler.definitions import DEFINITIONS
+from torchrare.compiler.graph import Builder, Graph, NeedsLoops, Port, Sizes, Unfusable
+from torchrare.compiler.loops import form_loops
 from torchrare.compiler.lowerings import LOWERINGS, Lowering
-from torchrare.compiler.substitutes import SUBSTITUTES
+from torchrare.compiler.substitutes import SUBSTITUTES, squeeze_all_but_the_batch
 from torchrare.compiler.traced_memory import Memory, scalar_type
-from torchrare.compiler.values import FOREIGN, Value
+from torchrare.compiler.values import FOREIGN, Array, Value
 
 # Five rows are not mistaken for a vector's three components, and row 3 is not x[0] or x[-1].
 _ROWS, _OWN_ROW = 5, 3
+# In numbers for each replica. Straight code is the faster while it is short, and folds constants.
+LARGEST_WITHOUT_LOOPS, LARGEST_UNROLLED = 256, 64
+_LARGEST_IN_NEED = 60_000  # Unrolled, a tensor of this size takes a minute to compile.
+# An array is worth storing if it is about as large as the state, and so stays in the cache.
+_STORED_AT_LEAST, _STORED_STATES = 4096, 8
 _BRANCH = "Tensor.item() or a Python `if` on a tensor"
 _ESCAPES = {
     **dict.fromkeys(("numpy", "__array__", "__dlpack__"), ".numpy()"),
@@ -49,23 +61,43 @@ _ATTENTION = "_scaled_dot_product"
 
 
 def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
-    """The scalar graph of `fn`, which maps batches like `examples` to a tuple of batches.
+    """The graph of `fn`, which maps batches like `examples` to a tuple of batches.
 
     Values that derive from an `nn.Parameter`, large matrices and tables become the graph's data.
     Other captured values become literals. Raises `Unfusable`, naming the cause.
     """
-    builder = Builder()
+    with contextlib.suppress(NeedsLoops):
+        return _trace(fn, examples, Sizes(tolerated=_ROWS * LARGEST_WITHOUT_LOOPS))
+    width = max(example[0].numel() for example in examples)
+    sizes = Sizes(unrolled=LARGEST_UNROLLED, stored=max(_STORED_AT_LEAST, _STORED_STATES * width))
+    try:
+        return _trace(fn, examples, sizes)
+    except Unfusable as cause:
+        refusal = cause
+    except (RuntimeError, IndexError, ValueError) as error:
+        refusal = Unfusable(f"code that fails on a batch of one replica ({error})")
+    with contextlib.suppress(NeedsLoops):  # A few operations exist only unrolled.
+        return _trace(fn, examples, Sizes(tolerated=_ROWS * _LARGEST_IN_NEED, is_last_resort=True))
+    raise refusal
+
+
+def _trace(fn: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], sizes: Sizes) -> Graph:
+    builder = Builder(sizes=sizes)
     memory = Memory(builder)
+    count, own = (_ROWS, _OWN_ROW) if sizes.unrolled == math.inf else (1, 0)
     inputs, ports = [], []
     for index, example in enumerate(examples):
         port = Port(scalar_type(example.dtype), tuple(example.shape[1:]))
-        builder.reserve(port.size)
-        ids = np.full((_ROWS, port.size), FOREIGN)
-        ids[_OWN_ROW] = [
-            builder.node("input", port.dtype, (), (index, i)) for i in range(port.size)
-        ]
-        rows = example.detach()[torch.arange(_ROWS, device="cpu") % len(example)].contiguous()
-        memory.write(rows, Value(builder, ids, port.dtype))
+        rows = example.detach()[torch.arange(count, device="cpu") % len(example)].contiguous()
+        if port.size > sizes.unrolled:
+            node = arrays.make(builder, "array", port.dtype, (), rows.shape, index)
+            memory.write(rows, Array(builder, node))
+        elif rows.numel() > sizes.tolerated:
+            raise NeedsLoops(f"an input of shape {port.shape}")
+        else:
+            ids = np.full((count, port.size), FOREIGN)
+            ids[own] = [builder.node("input", port.dtype, (), (index, i)) for i in range(port.size)]
+            memory.write(rows, Value(builder, ids, port.dtype))
         inputs.append(rows)
         ports.append(port)
     recorder = _Recorder(memory)
@@ -77,20 +109,25 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
             raise Unfusable(masks.CAUSE) from error
         raise
     results, output_ports = [], []
-    for output in outputs:
-        if output.shape[:1] != (_ROWS,):
+    for index, output in enumerate(outputs):
+        if output.shape[:1] != (count,):
             raise Unfusable("a result without one row for each replica")
-        value = memory.read(output)[_OWN_ROW]
-        if (value.ids == FOREIGN).any():
+        value = memory.read(output)
+        output_ports.append(Port(value.dtype, value.shape[1:]))
+        if value.is_large:
+            results.append([arrays.output(builder, value.node, index)])
+        elif (value.ids[own] == FOREIGN).any():
             raise Unfusable("an operation that mixes replicas, such as a mean over the batch")
-        results.append(value.ids.ravel().tolist())
-        output_ports.append(Port(value.dtype, value.shape))
+        else:
+            results.append(value.ids[own].ravel().tolist())
     nodes, results = builder.prune(results)
-    if recorder.met_mask:
+    if recorder.met_mask and count > 1:
         nodes, results = masks.resolve(nodes, results)
-    return Graph(
-        nodes, tuple(ports), tuple(output_ports), results, bytes(builder.data), builder.sources
-    )
+    ends = tuple(ports), tuple(output_ports)
+    graph = Graph(nodes, *ends, results, bytes(builder.data), builder.sources, sizes)
+    if recorder.met_mask:
+        form_loops(graph)  # Only its loops show whether a graph of arrays respects its masks.
+    return graph
 
 
 @functools.cache
@@ -117,6 +154,7 @@ class _FunctionGuard(TorchFunctionMode):
     def __init__(self, memory: Memory) -> None:
         super().__init__()
         self.memory = memory
+        self.has_one_row = memory.builder.sizes.unrolled < math.inf
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict | None = None
@@ -132,6 +170,8 @@ class _FunctionGuard(TorchFunctionMode):
             raise Unfusable("torch.tensor() of a list of tensors (torch.stack is fused)")
         kwargs = kwargs or {}
         substitute = SUBSTITUTES.get(func)
+        if name == "squeeze" and len(args) + len(kwargs) == 1 and self.has_one_row:
+            substitute = squeeze_all_but_the_batch
         if substitute and _accepts(substitute, len(args), tuple(kwargs)) and self._is_traced(args):
             func = substitute
         return func(*args, **kwargs)
@@ -140,7 +180,7 @@ class _FunctionGuard(TorchFunctionMode):
         for tensor in _tensors(items):
             while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
                 tensor = torch._C._functorch.get_unwrapped(tensor)
-            if self.memory.shadow(tensor).ids is not None:
+            if self.memory.shadow(tensor).is_traced:
                 return True
         return False
 
@@ -172,6 +212,7 @@ class _Operator:
             functional = name.removesuffix("_")
         is_primitive = func.namespace == "aten" and not self.is_composite
         self.lowering = LOWERINGS.get(functional) if is_primitive else None
+        self.definition = DEFINITIONS.get(functional) if is_primitive else None
 
 
 _describe = functools.cache(_Operator)
@@ -214,7 +255,7 @@ class _Recorder(TorchDispatchMode):
         to_meta = str(kwargs.get("device")) == "meta"
         if to_meta or operator.name in _FACTORIES or operator.name in _ASSERTIONS:
             shadows = []
-        if all(shadow.ids is None for shadow in shadows):
+        if not any(shadow.is_traced for shadow in shadows):
             result = func(*args, **kwargs)
             for source in shadows:
                 memory.note_copy(source)
@@ -227,6 +268,11 @@ class _Recorder(TorchDispatchMode):
             return result
         if operator.lowering is None:
             return self._decompose(func, operator, args, kwargs)
+        if operator.definition and self.memory.builder.sizes.unrolled < math.inf:
+            options = {name: x for name, x in kwargs.items() if name != "out"}
+            with self:
+                result = operator.definition(*args, **options)
+                return targets[0].copy_(result) if targets else result
         return self._lower(func, operator.lowering, targets, args, kwargs)
 
     def _lower(
@@ -242,6 +288,8 @@ class _Recorder(TorchDispatchMode):
         if "index" in _describe(func).name and isinstance(args[1], list | tuple):
             args = (args[0], [self._fill_mask(index) for index in args[1]], *args[2:])
         result = func(*args, **kwargs)
+        for tensor in _tensors(result):
+            self.memory.check_size(tensor)
         dtype = None
         if lowering.promote == "operands":
             dtype = scalar_type(torch.result_type(args[0], args[1]))
@@ -257,7 +305,7 @@ class _Recorder(TorchDispatchMode):
         return result
 
     def _fill_mask(self, index: Tensor | None) -> Tensor | None:
-        if index is None or index.dtype != torch.bool or self.memory.shadow(index).ids is None:
+        if index is None or index.dtype != torch.bool or not self.memory.shadow(index).is_traced:
             return index
         self.met_mask = True
         return torch.ones_like(index)

@@ -1,4 +1,8 @@
-"""Arrays of scalar nodes with NumPy's broadcasting: the language that lowerings are written in."""
+"""Tensors of nodes, with NumPy's broadcasting: the language that lowerings are written in.
+
+A `Value` has a scalar node for each element, an `Array` has one node for all, and a `Known` has
+numbers. An operation gives an `Array` if its result is too large to unroll.
+"""
 
 import functools
 import math
@@ -7,12 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from torchrare.compiler.graph import FLOATS, ITEM_BYTES, NUMPY_TYPES, Builder
+from torchrare.compiler import arrays
+from torchrare.compiler import indices as ix
+from torchrare.compiler.graph import FLOATS, ITEM_BYTES, NUMPY_TYPES, Builder, Unfusable
 
 # Stands for anything that depends on a replica other than the traced one.
 FOREIGN = -1
 # Up to this size, a plain loop is quicker than the calls to NumPy that would shorten it.
 _SMALL_ARRAY = 64
+# A longer float32 sum is taken in float64, since its terms are added one after another.
+_LONGEST_FLOAT32_SUM = 4096
 
 
 def _binary(op: str, *, swap: bool = False) -> Callable[["Value", Any], "Value"]:
@@ -45,8 +53,28 @@ class Value:
     def is_float(self) -> bool:
         return self.dtype in FLOATS
 
+    @property
+    def is_large(self) -> bool:
+        """Whether work on this value belongs in a loop."""
+        return math.prod(self.shape) > self.builder.sizes.unrolled
+
+    @property
+    def node(self) -> int:
+        """The array node of all the elements."""
+        core = arrays.without_repeats(self.ids)
+        if (core == FOREIGN).any():
+            raise Unfusable("the gradient of a network's weights")
+        if (core == core.flat[0]).all():
+            return arrays.view(self.builder, int(core.flat[0]), self.shape, ())
+        pack = arrays.make(self.builder, "pack", self.dtype, core.ravel().tolist(), core.shape)
+        return Array(self.builder, pack).expand(self.shape).node
+
     def with_ids(self, ids: Any) -> "Value":
         return Value(self.builder, ids, self.dtype)
+
+    def rearrange(self, view: Callable[[np.ndarray], np.ndarray]) -> "Value":
+        """Apply a NumPy function that returns a view of its argument."""
+        return self.with_ids(view(self.ids))
 
     def like(self, other: Any) -> "Value":
         """`other`, a number or a value, in this dtype."""
@@ -85,7 +113,11 @@ class Value:
         return self ^ (True if self.dtype == "bool" else -1)
 
     def __getitem__(self, index: Any) -> "Value":
-        return self.with_ids(self.ids[index])
+        parts = index if isinstance(index, tuple) else (index,)
+        if any(isinstance(part, np.ndarray | np.integer) for part in parts):
+            return self.with_ids(self.ids[index])
+        # With an ellipsis, even a single element is a view.
+        return self.rearrange(lambda x: x[parts if Ellipsis in parts else (*parts, ...)])
 
     def isnan(self) -> "Value":
         return self.ne(self) if self.is_float else self.like(0).to("bool").expand(self.shape)
@@ -94,14 +126,16 @@ class Value:
         return self.with_ids(self.ids.reshape(shape))
 
     def expand(self, shape: Sequence[int]) -> "Value":
-        return self.with_ids(np.broadcast_to(self.ids, shape))
+        return self.rearrange(lambda x: np.broadcast_to(x, shape))
 
     def move(self, source: Any, destination: Any) -> "Value":
-        return self.with_ids(np.moveaxis(self.ids, source, destination))
+        return self.rearrange(lambda x: np.moveaxis(x, source, destination))
 
     def unbind(self, dim: int) -> list["Value"]:
         """The slices along `dim`. A scalar is its own only slice, as in torch."""
-        return [self.with_ids(ids) for ids in np.moveaxis(np.atleast_1d(self.ids), dim, 0)]
+        moved = self.move(dim, 0) if self.ndim else self[None]
+        self.builder.reserve(moved.shape[0])
+        return [moved[i] for i in range(moved.shape[0])]
 
     def axes(self, dim: int | Sequence[int] | None) -> list[int]:
         """The axes that a reduction over `dim` removes: all of them if it names none."""
@@ -117,6 +151,8 @@ class Value:
 
     def reduce(self, op: str, dim: int | Sequence[int] | None, identity: Any) -> "Value":
         """Combine elements along `dim` with a binary operation. Reduced axes keep length 1."""
+        if self.is_large:
+            return self._reduce_in_loop(op, self.axes(dim), identity)
         rows = self.rows(dim).ids
         own = (rows != FOREIGN).all(-1)
         self.builder.reserve(int(own.sum()) * rows.shape[-1] // 2)
@@ -131,6 +167,58 @@ class Value:
 
     def sum(self, dim: int | Sequence[int] | None) -> "Value":
         return self.reduce("or" if self.dtype == "bool" else "add", dim, 0)
+
+    def _reduce_in_loop(self, op: str, axes: list[int], identity: Any) -> "Value":
+        shape = [1 if axis in axes else length for axis, length in enumerate(self.shape)]
+        terms = math.prod(self.shape) // math.prod(shape)
+        if terms == 1:
+            return self
+        if (op, self.dtype) == ("add", "f32") and terms > _LONGEST_FLOAT32_SUM:
+            return self.to("f64").sum(axes).to("f32")
+        return Array.of("reduce", self, [self.node], shape, op, identity, tuple(axes))
+
+
+class Array(Value):
+    """A tensor that is one node of the graph. Its elements get nodes only if they are asked for."""
+
+    def __init__(self, builder: Builder, node: int) -> None:
+        self.builder = builder
+        self.dtype = builder.nodes[node][1]
+        self._node = node
+
+    @staticmethod
+    def of(op: str, model: Value, operands: Sequence[int], *detail: Any) -> "Array":
+        """A new node with the dtype of `model`."""
+        return Array(model.builder, arrays.make(model.builder, op, model.dtype, operands, *detail))
+
+    @property
+    def node(self) -> int:
+        return self._node
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return arrays.shape_of(self.builder.nodes[self._node])
+
+    @functools.cached_property
+    def ids(self) -> np.ndarray:  # type: ignore[override]
+        self.builder.reserve(math.prod(self.shape))
+        positions = (tuple(map(ix.constant, place)) for place in np.ndindex(self.shape))
+        ids = [arrays.element(self.builder, self._node, position) for position in positions]
+        return np.array(ids, np.int64).reshape(self.shape)
+
+    def strided(self, shape: Sequence[int], strides: Sequence[int], offset: int = 0) -> Value:
+        if not math.prod(shape):
+            return self.with_ids(np.empty(shape))
+        return Array(self.builder, arrays.strided(self.builder, self._node, shape, strides, offset))
+
+    def rearrange(self, view: Callable[[np.ndarray], np.ndarray]) -> Value:
+        # NumPy works out the strides on an array of bytes that is never read.
+        whole = np.empty(self.shape, np.int8)
+        part = view(whole)
+        return self.strided(part.shape, part.strides, part.ctypes.data - whole.ctypes.data)
+
+    def reshape(self, shape: Sequence[int]) -> Value:
+        return self.rearrange(lambda x: x.reshape(shape))
 
 
 class Known(Value):
@@ -156,7 +244,7 @@ class Known(Value):
     def ids(self) -> np.ndarray:  # type: ignore[override]
         builder, dtype = self.builder, self.dtype
         # An expanded tensor repeats its elements, and each is worth one node only.
-        core = self.array[(*(slice(None if step else 1) for step in self.array.strides), ...)]
+        core = arrays.without_repeats(self.array)
         if self.is_data:
             builder.reserve(core.size)
             start, step = builder.store((self.key, "core"), core), ITEM_BYTES[dtype]
@@ -171,6 +259,23 @@ class Known(Value):
             ids = np.array([builder.constant(x, dtype) for x in bits.view(core.dtype).tolist()])
             ids = ids[inverse]
         return np.broadcast_to(ids.astype(np.int64).reshape(core.shape), self.shape)
+
+    @property
+    def node(self) -> int:
+        builder, core = self.builder, arrays.without_repeats(self.array)
+        if self.is_data:
+            offset, entries = builder.store((self.key, "core"), core), ()
+        elif core.tobytes() == core.flat[0].tobytes() * core.size:
+            return self.like(core.flat[0].item()).expand(self.shape).node
+        else:
+            offset = arrays.store_literal(builder, core)
+            entries = tuple(core.ravel().tolist()) if core.size <= arrays.LISTED else ()
+        return Array.of("table", self, (), core.shape, offset, entries).expand(self.shape).node
+
+    def rearrange(self, view: Callable[[np.ndarray], np.ndarray]) -> Value:
+        if self.is_large:
+            return Array(self.builder, self.node).rearrange(view)
+        return super().rearrange(view)
 
     def offset(self) -> int:
         """Where the elements lie in the kernel's data, in row-major order."""
@@ -210,6 +315,9 @@ def elementwise(op: str, dtype: str, operands: Sequence[Value], detail: Any = No
     shapes = {operand.shape for operand in operands} - {()}
     shape = shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     size, node = math.prod(shape), builder.node
+    if size > builder.sizes.unrolled:
+        whole = [_broadcast(operand, shape) for operand in operands]
+        return Array(builder, arrays.make(builder, "map", dtype, whole, shape, op, detail))
     builder.reserve(size // 16)
     table = np.empty((len(operands), *shape), dtype=np.int64)
     for position, operand in enumerate(operands):
@@ -224,6 +332,13 @@ def elementwise(op: str, dtype: str, operands: Sequence[Value], detail: Any = No
         ids = np.full(size, FOREIGN)
         ids[own] = [node(op, dtype, tuple(row), detail) for row in table[own].tolist()]
     return Value(builder, ids.reshape(shape), dtype)
+
+
+def _broadcast(x: Value, shape: tuple[int, ...]) -> int:
+    """The node of `x` in this shape, or a scalar node if all its elements are that."""
+    node = x.node if x.shape == shape else Array(x.builder, x.node).expand(shape).node
+    op, _, operands, detail = x.builder.nodes[node]
+    return operands[0] if op == "view" and not detail[1] else node
 
 
 def where(condition: Value, a: Any, b: Any) -> Value:
@@ -244,7 +359,17 @@ def minimum(a: Value, b: Any) -> Value:
 
 
 def stack(values: Sequence[Value], dim: int) -> Value:
-    return values[0].with_ids(np.stack(np.broadcast_arrays(*(x.ids for x in values)), dim))
+    model, shape = values[0], np.broadcast_shapes(*(x.shape for x in values))
+    if len(values) == 1:
+        return model[None].move(0, dim)
+    if math.prod(shape) <= model.builder.sizes.unrolled:
+        return model.with_ids(np.stack(np.broadcast_arrays(*(x.ids for x in values)), dim))
+    whole = model.like(0).expand([len(values), *shape]).node
+    for k, x in enumerate(values):
+        position = (ix.combine([(ix.axes([len(values)])[0], 1)], -k), *ix.axes([1, *shape])[1:])
+        operands = (whole, x.expand([1, *shape]).node)
+        whole = Array.of("overlay", model, operands, [len(values), *shape], position).node
+    return Array(model.builder, whole).move(0, dim)
 
 
 def libm(name: str, *arguments: Value, unless: tuple[Value, Value] | None = None) -> Value:

@@ -1,21 +1,25 @@
 """Matrix products, distances and small dense systems."""
 
 import math
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
+from torchrare.compiler.addressing import put, take
 from torchrare.compiler.lowerings.pointwise import power, sign, sqrt
 from torchrare.compiler.lowerings.reductions import norm
 from torchrare.compiler.lowerings.registry import lowers
-from torchrare.compiler.values import FOREIGN, Known, Value, stack, where
+from torchrare.compiler.values import FOREIGN, Array, Known, Value, stack, where
 
 # A smaller matrix is cheaper as straight code than as a loop.
 _SMALLEST_LOOP = 128
+_WIDEST_LAYER = 256  # The body of a loop spells out each input and output of a layer.
 
 
 def _deserves_loop(matrix: Value) -> bool:
     if not (isinstance(matrix, Known) and matrix.is_float and min(matrix.shape) >= 4):
+        return False
+    if matrix.is_large and max(matrix.shape) > _WIDEST_LAYER:
         return False
     if matrix.is_data:
         return matrix.array.size >= _SMALLEST_LOOP
@@ -29,6 +33,8 @@ def transposed(x: Value) -> Value:
 
 def _looped(x: Value, matrix: Any) -> Value:
     builder, columns = x.builder, matrix.shape[1]
+    if x.shape[0] > 1 and x.shape[0] * max(matrix.shape) > builder.sizes.unrolled:
+        return Array.of("product", x, [x.node], (x.shape[0], columns), matrix.offset())
     own = np.flatnonzero((x.ids != FOREIGN).all(1))
     builder.reserve(len(own) * columns)
     ids = np.full((x.shape[0], columns), FOREIGN)
@@ -45,6 +51,8 @@ def mm(a: Value, b: Value) -> Value:
         return _looped(a, b)
     if _deserves_loop(a) and not isinstance(b, Known):
         return transposed(_looped(transposed(b), transposed(a)))
+    if a.shape[0] * math.prod(b.shape) > a.builder.sizes.unrolled:
+        return _large_product(a, b)
     # Rows of other replicas are left out, so that a large batch of products is never formed.
     rows = np.flatnonzero((a.ids != FOREIGN).all(1))
     columns = np.flatnonzero((b.ids != FOREIGN).all(0))
@@ -53,9 +61,26 @@ def mm(a: Value, b: Value) -> Value:
     return a.with_ids(ids)
 
 
+def _is_sparse(matrix: Value) -> TypeGuard[Known]:
+    if not isinstance(matrix, Known) or matrix.is_data or not matrix.is_large:
+        return False
+    return 0 < 8 * np.count_nonzero(matrix.array) < matrix.array.size
+
+
+def _large_product(a: Value, b: Value) -> Value:
+    if _is_sparse(a):
+        return transposed(_large_product(transposed(b), transposed(a)))
+    if not _is_sparse(b):
+        return (a[:, :, None] * b).sum(1)[:, 0]
+    rows, (inner, columns) = np.arange(a.shape[0])[:, None], np.nonzero(b.array)
+    terms = take(a, [rows, inner]) * Known(b.builder, b.array[inner, columns], b.dtype, None, False)
+    return put(a.like(0).expand([a.shape[0], b.shape[1]]), [rows, columns], terms, "add")
+
+
 @lowers("bmm")
 def _bmm(a: Value, b: Value) -> Value:
-    if (isinstance(a, Known) or isinstance(b, Known)) and a.shape[0]:
+    is_long = a.shape[0] > 1 and (a.is_large or b.is_large)
+    if (isinstance(a, Known) or isinstance(b, Known)) and a.shape[0] and not is_long:
         return stack([mm(*pair) for pair in zip(a.unbind(0), b.unbind(0), strict=True)], 0)
     return (a[..., None] * b[:, None]).sum(2)[:, :, 0]
 
@@ -101,19 +126,22 @@ def _cdist_backward(grad: Value, a: Value, b: Value, p: float, distance: Value) 
     return _distance_gradient(grad, a[..., :, None, :] - b[..., None, :, :], p, distance).sum(-2)
 
 
+def _differences(x: Value) -> tuple[list[list[Any]], Value]:
+    """Where the two points of each pair are, and the vector between them."""
+    ends = [[end[:, None], np.arange(x.shape[1])] for end in np.triu_indices(x.shape[0], 1)]
+    return ends, take(x, ends[0]) - take(x, ends[1])
+
+
 @lowers("_pdist_forward")
 def _pdist(x: Value, p: float = 2) -> Value:
-    first, second = np.triu_indices(x.shape[0], 1)
-    return norm(x[first] - x[second], p, -1)
+    return norm(_differences(x)[1], p, -1)
 
 
 @lowers("_pdist_backward")
 def _pdist_backward(grad: Value, x: Value, p: float, distance: Value) -> Value:
-    first, second = np.triu_indices(x.shape[0], 1)
-    forces = _distance_gradient(grad, x[first] - x[second], p, distance).ids
-    ids = np.full((x.shape[0], *x.shape), x.like(0).ids)
-    ids[first, second] = forces
-    return x.with_ids(ids).sum(1)[:, 0] - x.with_ids(ids).sum(0)[0]
+    (first, second), apart = _differences(x)
+    forces = _distance_gradient(grad, apart, p, distance)
+    return put(put(x.like(0).expand(x.shape), first, forces, "add"), second, -forces, "add")
 
 
 @lowers("linalg_solve_triangular")

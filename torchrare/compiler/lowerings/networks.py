@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torchrare.compiler.addressing import put
 from torchrare.compiler.graph import Unfusable
-from torchrare.compiler.lowerings.indexing import pad, put
+from torchrare.compiler.lowerings.indexing import pad
 from torchrare.compiler.lowerings.linalg import mm, transposed
 from torchrare.compiler.lowerings.pointwise import clamp, exp, expm1, log, log1p, sqrt
 from torchrare.compiler.lowerings.reductions import amax, mean, var_mean
@@ -196,4 +197,4 @@ def _convolution_backward(grad: Value, x: Value, weight: Value, _: Any, *rest: A
     parts = stack([mm(*pair) for pair in zip(rows, _filters(weight, groups), strict=True)], 0)
     inside = places.ids.ravel() != zero
     indices = [places.ids.ravel()[inside] - zero - 1]
-    return put(x.like(0).expand([size]), indices, parts.reshape([-1])[inside], Value.__add__)
+    return put(x.like(0).expand([size]), indices, parts.reshape([-1])[inside], "add")

@@ -1,5 +1,6 @@
 """Sums, extremes, norms, moments, scans and sorting."""
 
+import functools
 import itertools
 import math
 import operator
@@ -8,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from torchrare.compiler.addressing import as_value, put
+from torchrare.compiler.graph import NUMPY_TYPES
 from torchrare.compiler.lowerings.pointwise import exp, log, logaddexp, power, sqrt
 from torchrare.compiler.lowerings.registry import lowers
-from torchrare.compiler.values import Value, maximum, minimum, stack, where
+from torchrare.compiler.values import Array, Value, maximum, minimum, stack, where
 
 Dims = int | Sequence[int] | None
 
@@ -63,16 +66,33 @@ def _all(x: Value, dim: Dims = None, keepdim: bool = False) -> Value:
 
 @lowers("amax")
 def amax(x: Value, dim: Dims = None, keepdim: bool = False) -> Value:
+    if x.is_large:
+        return x.reduce("max", dim, _extremes(x)[0])
     return _tree(x.rows(dim).unbind(-1), maximum)
 
 
 @lowers("amin")
 def _amin(x: Value, dim: Dims = None, keepdim: bool = False) -> Value:
+    if x.is_large:
+        return x.reduce("min", dim, _extremes(x)[1])
     return _tree(x.rows(dim).unbind(-1), minimum)
+
+
+def _extremes(x: Value) -> tuple[Any, Any]:
+    """The least and the greatest number of the dtype of x."""
+    if x.is_float or x.dtype == "bool":
+        return (-math.inf, math.inf) if x.is_float else (False, True)
+    limits = np.iinfo(NUMPY_TYPES[x.dtype])
+    return int(limits.min), int(limits.max)
 
 
 def _extreme(x: Value, dim: Dims, beats: Callable[[Value, Value], Value]) -> tuple[Value, Value]:
     """The best element and its index: the first of equals, or the first NaN."""
+    if x.is_large:
+        rows = x.rows(dim)
+        best, length = (amax if beats is operator.gt else _amin)(rows, -1), rows.shape[-1]
+        places = as_value(np.arange(length), x)
+        return best[..., 0], _amin(where(rows.eq(best) | rows.isnan(), places, length), -1)[..., 0]
 
     def better(a: tuple[Value, Value], b: tuple[Value, Value]) -> tuple[Value, Value]:
         second = beats(b[0], a[0]) | (b[0].isnan() & ~a[0].isnan())
@@ -136,16 +156,21 @@ def _logsumexp(x: Value, dim: Dims, keepdim: bool = False) -> Value:
     return log(exp(x - top).sum(dim)) + top
 
 
-def _scan(combine: Callable[[Value, Value], Value]) -> Callable[..., Value]:
-    def lowering(x: Value, dim: int, dtype: Any = None) -> Value:
-        return stack(list(itertools.accumulate(x.unbind(dim), combine)), dim) if x.ids.size else x
-
-    return lowering
+def _scan(x: Value, dim: int, combine: Callable[[Value, Value], Value]) -> Value:
+    return x if 0 in x.shape else stack(list(itertools.accumulate(x.unbind(dim), combine)), dim)
 
 
-lowers("cumsum")(_scan(operator.add))
-lowers("cumprod")(_scan(operator.mul))
-lowers("logcumsumexp", "_logcumsumexp")(_scan(logaddexp))
+def _cumulative(op: str, identity: int, x: Value, dim: int, dtype: Any = None) -> Value:
+    if x.is_large:
+        # Torch too accumulates float32 in float64.
+        wide = x.to("f64") if x.is_float else x
+        return Array.of("scan", wide, [wide.node], x.shape, op, identity, dim % x.ndim)
+    return _scan(x, dim, getattr(operator, op))
+
+
+lowers("cumsum")(functools.partial(_cumulative, "add", 0))
+lowers("cumprod")(functools.partial(_cumulative, "mul", 1))
+lowers("logcumsumexp", "_logcumsumexp")(lambda x, dim: _scan(x, dim, logaddexp))
 
 
 def _running(x: Value, dim: int, beats: Callable[[Value, Value], Value]) -> tuple[Value, Value]:
@@ -166,6 +191,8 @@ def _sort(
     x: Value, dim: int = -1, descending: bool = False, stable: bool | None = None
 ) -> tuple[Value, Value]:
     """Odd-even transposition, which swaps only neighbours and so is stable. NaN is largest."""
+    if x.is_large:
+        return _sort_by_counting(x.move(dim, -1), dim, descending)
     keys = x.with_ids(np.moveaxis(np.atleast_1d(x.ids), dim, -1).copy())
     length = keys.shape[-1]
     x.builder.reserve(length * length)
@@ -179,6 +206,21 @@ def _sort(
             a, b = array[left], array[right]
             array.ids[left], array.ids[right] = where(swap, b, a).ids, where(swap, a, b).ids
     return keys.move(-1, dim), order.move(-1, dim)
+
+
+def _sort_by_counting(keys: Value, dim: int, descending: bool) -> tuple[Value, Value]:
+    """Each key goes after all that precede it. That is quadratic, but it is two plain loops."""
+    *rows, column = np.indices(keys.shape, sparse=True)
+    own, other = keys[..., :, None], keys[..., None, :]
+    low, high = (own, other) if descending else (other, own)
+    precedes = (low < high) | (high.isnan() & ~low.isnan())
+    ties = low.eq(high) | (low.isnan() & high.isnan())
+    places = as_value(column, keys)
+    is_earlier = places[..., None, :] < places[..., :, None]
+    rank = (precedes | (ties & is_earlier)).to("i32").sum(-1)[..., 0]
+    blank = places.like(0).expand(keys.shape)
+    ordered = (put(blank.to(x.dtype), [*rows, rank], x, None) for x in (keys, places))
+    return next(ordered).move(-1, dim), next(ordered).move(-1, dim)
 
 
 def _ranked(x: Value, dim: int, descending: bool, ranks: slice) -> tuple[Value, ...]:
