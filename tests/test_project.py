@@ -17,7 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
     policy constants errors launch checks progress storage problems sets closeness results
-    dynamics compiler engine jobs methods committor rates auto static molecules exact systems
+    pairs dynamics compiler engine jobs methods committor rates auto static molecules exact systems
     api report cli __main__
 """.split()  # noqa: SIM905
 MODULES = {

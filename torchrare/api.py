@@ -15,6 +15,7 @@ from torchrare.methods.sampling.guided import guided
 from torchrare.methods.sampling.monte_carlo import monte_carlo
 from torchrare.methods.splitting.ams import ams
 from torchrare.methods.splitting.classical import fixed_effort, fixed_splitting
+from torchrare.pairs.sums import pair_sum
 from torchrare.problems import Dynamics, FinalTime, Transition
 from torchrare.rates.reactive_flux import reactive_flux
 from torchrare.rates.scans import scan, time_step_error
@@ -56,6 +57,7 @@ __all__ = [
     "load",
     "merge",
     "monte_carlo",
+    "pair_sum",
     "reactive_flux",
     "scan",
     "single_rank",

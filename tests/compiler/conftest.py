@@ -24,7 +24,7 @@ def use_processor(monkeypatch):
 def either_form(request, monkeypatch):
     """Run a test as it is, and again with even small tensors left as arrays."""
     if request.param == "looped":
-        monkeypatch.setattr(tracer, "LARGEST_WITHOUT_LOOPS", 0)
+        monkeypatch.setattr(tracer, "_WIDEST_STRAIGHT", 0)
         monkeypatch.setattr(tracer, "LARGEST_UNROLLED", 2)
         monkeypatch.setattr(tracer, "_LARGEST_IN_NEED", 0)
         monkeypatch.setattr(planning, "_SHORT_AXIS", 2)

@@ -28,7 +28,9 @@ def as_value(index: Index, model: Value) -> Value:
         return index
     if index.size > model.builder.sizes.unrolled:
         count = arrays.fixed_index(model.builder, index, index.shape)
-        return Array(model.builder, arrays.make(model.builder, "count", "i32", (), index.shape, count))
+        return Array(
+            model.builder, arrays.make(model.builder, "count", "i32", (), index.shape, count)
+        )
     return Known(model.builder, np.asarray(index, np.int32), "i32", None, False)
 
 
@@ -106,7 +108,7 @@ def _wrapped(x: Value, indices: Sequence[Index]) -> tuple[tuple[int, ...], list[
 def _needs_addresses(x: Value, indices: Sequence[Index], shape: Sequence[int]) -> bool:
     sizes = x.builder.sizes
     choices = math.prod(n for i, n in zip(indices, x.shape, strict=True) if isinstance(i, Value))
-    if choices > _MOST_CHOICES and sizes.tolerated < math.inf and not sizes.is_last_resort:
+    if choices > _MOST_CHOICES and sizes.nodes < math.inf:
         raise NeedsLoops("an index that depends on the state")
     if sizes.unrolled == math.inf:
         return False

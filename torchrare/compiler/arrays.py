@@ -15,8 +15,8 @@ The detail of each starts with its shape. A position is written in the node's ow
 | scan | source | the operation, its identity, the axis |
 | scatter | base, source, whether to write, arrays of indices | operation, position in the base |
 | product | a matrix | the byte offset of the matrix in the data that multiplies it |
-| pairs | positions, cells | a `Search` (see `neighbours`) |
-| complete | pairs | |
+| pairs | positions | the fields of a `Grid`, and the byte offset of its half shells |
+| overflow | pairs | |
 | output | source | which output it is |
 
 The position of a scatter is in the axes of its source. The scalar node "element" reads one number.
@@ -34,7 +34,7 @@ from torchrare.compiler.graph import Builder, Node, Unfusable
 
 OPS = frozenset(
     {"array", "table", "pack", "count", "map", "view", "overlay"}
-    | {"reduce", "scan", "scatter", "product", "pairs", "complete", "output"}
+    | {"reduce", "scan", "scatter", "product", "pairs", "overflow", "output"}
 )
 LISTED = 16  # A table this short is spelled out in its node, so that fixed entries are literals.
 

@@ -7,8 +7,8 @@ from torchrare.compiler.frame import Frame
 from torchrare.compiler.graph import Node
 from torchrare.compiler.jit import Processor
 from torchrare.compiler.loop_instructions import LoopWriter, OpenLoop, Operand, neutral
-from torchrare.compiler.loops import Scalars
-from torchrare.compiler.pair_search import scratch_bytes, search_function
+from torchrare.compiler.loops import Scalars, Search
+from torchrare.compiler.pair_search import Places, scratch_bytes, search_module
 from torchrare.compiler.pieces import Scope, Stage
 from torchrare.compiler.schedule import RESIDENT
 
@@ -67,7 +67,7 @@ class Body:
 
     def _buffers_of(self, stage: Stage) -> set[int]:
         if stage.loop is not None and (search := self.loops[stage.loop].search):
-            return set(search[:2])
+            return {search.positions, search.pairs}
         nodes = (self.nodes[node] for piece in stage.pieces for node in piece)
         return {x if op == "load" else x[0] for op, _, _, x in nodes if op in ("load", "write")}
 
@@ -100,18 +100,13 @@ class Body:
 
     def _stage(self, main: LoopWriter, stage: Stage) -> None:
         if stage.loop is not None and (search := self.loops[stage.loop].search):
-            positions, pairs, details = search
-            scratch = self.frame.allocate("bool", -(-scratch_bytes(*details) // self.frame.lanes))
-            places = self.places[positions], self.places[pairs], scratch
-            name, dtype = f"piece{self.piece}", self.buffers[positions].dtype
-            self.modules.append(search_function(name, self.frame.lanes, dtype, places, *details))
-            main.run(name)
-            self.frame.release(scratch)
-            self.piece += 1
+            self._search(main, search)
             return
         opened = []
         if stage.loop is not None and len(stage.pieces) > 1:
-            self.counters = places = [self.frame.allocate("index") for _ in self.loops[stage.loop].lengths]
+            self.counters = places = [
+                self.frame.allocate("index") for _ in self.loops[stage.loop].lengths
+            ]
             for depth, place in enumerate(places):
                 opened.append(main.open(self._length(main, stage, depth)))
                 main.store(opened[-1].counter, place, "index")
@@ -120,6 +115,16 @@ class Body:
             self._function(f"piece{self.piece}", stage, piece)
         for loop in reversed(opened):
             main.close(loop)
+
+    def _search(self, main: LoopWriter, search: Search) -> None:
+        name, lanes = f"piece{self.piece}", self.frame.lanes
+        scratch = self.frame.allocate("bool", -(-scratch_bytes(search) // lanes))
+        places = Places(self.places[search.positions], self.places[search.pairs], scratch)
+        dtype = self.buffers[search.positions].dtype
+        self.modules.append(search_module(name, search, places, lanes, dtype))
+        main.run(name)
+        self.frame.release(scratch)
+        self.piece += 1
 
     def _length(self, writer: LoopWriter, stage: Stage, depth: int) -> str:
         assert stage.loop is not None
@@ -163,7 +168,9 @@ class Body:
             if nodes[node][0] == "write" and nodes[node][3][1] and len(nodes[node][2]) == 2
             if self.scopes[nodes[node][2][0]][1] < innermost
         }
-        starts = {key: (writer.constant(neutral(key[1], key[3]), key[3]), key[3]) for key in keys.values()}
+        starts = {
+            key: (writer.constant(neutral(key[1], key[3]), key[3]), key[3]) for key in keys.values()
+        }
         loop = writer.open(self._length(writer, stage, innermost), list(starts.values()))
         counters.append(loop.counter)
         totals = dict(zip(starts, loop.totals, strict=True))

@@ -46,6 +46,27 @@ def _root(nodes: list[Node], node: int) -> tuple[int, float] | None:
     return (node, 1) if op == "sqrt" else None
 
 
+def _is_by_constant(nodes: list[Node], node: int, graph: Scalars) -> bool:
+    op, _, operands, _ = nodes[node]
+    return bool(graph.loops) and op == "div" and nodes[operands[1]][0] in ("const", "data")
+
+
+def _quotient(builder: Builder, dtype: str, x: int, y: int) -> int:
+    """x / y without a division in the loop, which would be half the cost of a minimum image.
+
+    One correction makes the product with the reciprocal the rounded quotient (Brisebarre, Muller
+    and Raina, 2004), so ties go the same way. An infinite x gives NaN.
+    """
+    inverse = builder.node("div", dtype, (builder.constant(1, dtype), y))
+    rough = builder.node("mul", dtype, (x, inverse))
+    # An open axis has y = inf, and needs no correction.
+    is_finite = builder.node("ne", "bool", (inverse, builder.constant(0, dtype)))
+    minus_y = builder.node("neg", dtype, (y,))
+    factor = builder.node("select", dtype, (is_finite, minus_y, builder.constant(0, dtype)))
+    excess = builder.node("fma", dtype, (rough, factor, x))
+    return builder.node("fma", dtype, (excess, inverse, rough))
+
+
 def expand(graph: Scalars, native: frozenset[str]) -> tuple[list[Node], list[list[int]]]:
     """The graph's nodes and results, with formulas for all functions but the `native` ones.
 
@@ -71,6 +92,9 @@ def expand(graph: Scalars, native: frozenset[str]) -> tuple[list[Node], list[lis
                     "mul", dtype, (inverse, builder.constant(1 / root[1], dtype))
                 )
                 new.append(builder.node("mul", dtype, (operands[0], inverse)))
+            elif op == "round" and "fma" in native and _is_by_constant(nodes, old[0], graph):
+                quotient = _quotient(builder, dtype, *(new[x] for x in nodes[old[0]][2]))
+                new.append(builder.node(op, dtype, (quotient,)))
             elif op in FORMULAS and op not in native:
                 builder.reserve(1)
                 small = op in ("sin", "cos") and _bound(nodes, old[0]) <= SMALL_ANGLE

@@ -82,13 +82,13 @@ class Sizes:
         unrolled: Larger ones stay arrays.
         tolerated: A larger one raises `NeedsLoops`.
         stored: Larger arrays, such as those of pairs, are computed where they are used.
-        is_last_resort: Loops have been tried, so it is no use to ask for them.
+        nodes: A longer graph raises `NeedsLoops`.
     """
 
     unrolled: float = math.inf
     tolerated: float = math.inf
     stored: float = math.inf
-    is_last_resort: bool = False
+    nodes: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -207,6 +207,8 @@ class Builder:
 
     def reserve(self, count: int) -> None:
         """Refuse, before the work is done, a step of `count` nodes that is too large."""
+        if len(self.nodes) + count > self.sizes.nodes:
+            raise NeedsLoops("a long graph")
         # No useful graph is a single tensor operation, so one of this size announces the rest.
         if len(self.nodes) + count > self._limit or count > self._limit // 5:
             raise Unfusable(f"the graph has more than {self._limit:,} scalar operations")

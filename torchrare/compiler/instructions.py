@@ -42,7 +42,8 @@ _INTRINSICS = {
 
 def native_functions(processor: Processor) -> frozenset[str]:
     """The functions that need no formula on this processor."""
-    return frozenset({"ldexp"} if processor.vector_bytes == 64 else ())
+    has_fma = processor.vector_bytes > 16 or not processor.triple.startswith("x86")
+    return frozenset(["ldexp"] * (processor.vector_bytes == 64) + ["fma"] * has_fma)
 
 
 class Writer:
@@ -111,7 +112,9 @@ class Writer:
 
     def datum(self, offset: int, dtype: str, base: str = "%data") -> str:
         """One number of the kernel's data, in every lane."""
-        return self._splat(self.put(f"load {_SCALARS[dtype]}, ptr {self.address(base, offset)}"), dtype)
+        return self._splat(
+            self.put(f"load {_SCALARS[dtype]}, ptr {self.address(base, offset)}"), dtype
+        )
 
     def _splat(self, value: str, dtype: str) -> str:
         scalar, kind = _SCALARS[dtype], self.types[dtype]
@@ -144,7 +147,9 @@ class Writer:
             case "ldexp":
                 return self._scale(dtype, values)
             case "least" | "greatest":
-                below = self.put(f"icmp {'slt' if op == 'least' else 'sgt'} {kind} {x}, {values[1]}")
+                below = self.put(
+                    f"icmp {'slt' if op == 'least' else 'sgt'} {kind} {x}, {values[1]}"
+                )
                 mask = "i1" if dtype == "index" else self.types["bool"]
                 return self.put(f"select {mask} {below}, {kind} {x}, {kind} {values[1]}")
             case "neg":

@@ -91,6 +91,11 @@ def load(*modules: Any, optimise: bool = True) -> NativeCode:
     return NativeCode(images, names, host_processor())
 
 
+def optimised(module: Any) -> str:
+    """The IR of `module` after LLVM's optimiser, for a link that leaves other modules alone."""
+    return str(_prepare(module, host_machine(), optimise=True))
+
+
 def assembly(module: Any, processor: Processor | None = None, *, optimise: bool = True) -> str:
     """The assembly text of `module` for any processor, by default the host."""
     machine = (processor or host_processor()).machine()

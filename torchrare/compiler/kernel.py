@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrare.compiler import jit
 from torchrare.compiler.emitter import Program, emit
 from torchrare.compiler.graph import NUMPY_TYPES, Graph, Port
+from torchrare.compiler.literals import literals_as_data
 
 _CACHE_ENTRIES = 64
 _cache: OrderedDict[Any, tuple[Program, jit.NativeCode]] = OrderedDict()
@@ -91,7 +92,7 @@ def compile_graph(graph: Graph, carry: int = 0) -> Kernel:
         raise ValueError(
             f"carried outputs {graph.outputs[:carry]} differ from inputs {graph.inputs[:carry]}"
         )
-    processor = jit.host_processor()
+    processor, graph = jit.host_processor(), literals_as_data(graph)
     key = (graph.fingerprint(), carry, processor)
     with _cache_lock:
         if key not in _cache:

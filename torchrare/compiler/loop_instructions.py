@@ -37,7 +37,9 @@ class LoopWriter(Writer):
         before, label = self.block, f"loop{len(self.lines)}"
         names = [f"%{label}.total{k}" for k in range(len(totals))]
         self.lines.append(f"br label %{label}\n{label}:")
-        for name, (start, dtype) in zip((f"%{label}.i", *names), [("0", "index"), *totals], strict=True):
+        for name, (start, dtype) in zip(
+            (f"%{label}.i", *names), [("0", "index"), *totals], strict=True
+        ):
             incoming = f"[{start}, %{before}], [{name}.next, %{label}.end]"
             self.lines.append(f"{name} = phi {self.types[dtype]} {incoming}")
         self.block = label

@@ -25,9 +25,10 @@ from torchrare.compiler.addressing import COMBINATIONS
 from torchrare.compiler.graph import ITEM_BYTES, Builder, Graph, Node
 from torchrare.compiler.planning import Nest, Plan, Read, Statement
 from torchrare.compiler.values import Value
+from torchrare.pairs.grid import Grid
 
-# A list of pairs begins with their number, and whether all of them fitted.
-PAIR_COUNT, PAIRS_FIT, FIRST_PAIR = 0, 1, 2
+# A list of pairs begins with their number, and whether there were too many.
+PAIR_COUNT, OVERFLOW, FIRST_PAIR = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -40,20 +41,31 @@ class Buffer:
 
 
 @dataclass(frozen=True)
+class Search:
+    """A search for close pairs, from one buffer to another. `shells` is an offset in the data."""
+
+    positions: int
+    pairs: int
+    particles: int
+    capacity: int
+    grid: Grid
+    shells: int
+
+
+@dataclass(frozen=True)
 class Loop:
     """
     Attributes:
         lengths: Of the nested loops, outermost first.
         after: The loops that must have run.
         limited: The depth of a loop that may stop early, once it has served every replica.
-        search: For a search of pairs in place of loops: the buffers of the positions and of the
-            list, and what to search.
+        search: What runs in place of loops.
     """
 
     lengths: tuple[int, ...]
     after: tuple[int, ...]
     limited: int | None = None
-    search: tuple[int, int, Any] | None = None
+    search: Search | None = None
 
 
 @dataclass(frozen=True)
@@ -101,7 +113,9 @@ def _loop(plan: Plan, number: int) -> Loop:
     after = tuple(k for k, other in enumerate(plan.nests) if other.later >> number & 1)
     op, _, operands, detail = plan.nodes[first]
     if op == "pairs":
-        return Loop((), after, search=(plan.buffers[operands[0]], first, detail[1:]))
+        buffers = plan.buffers[operands[0]], first
+        sizes = plan.shape(operands[0])[1], detail[0][1]
+        return Loop((), after, search=Search(*buffers, *sizes, Grid(*detail[1]), detail[2]))
     return Loop(nest.lengths, after, nest.pairs and nest.pairs[1])
 
 
@@ -212,8 +226,8 @@ class _Evaluator:
             case "product":
                 row = builder.node("matmul", dtype, tuple(values), (detail[1], detail[0][1]))
                 return builder.node("pick", dtype, (row,), position[1][0])
-            case "complete":
-                return self._less(self._constant(0, "i32"), self._header(operands[0], PAIRS_FIT))
+            case "overflow":
+                return self._less(self._constant(0, "i32"), self._header(operands[0], OVERFLOW))
         assert op not in arrays.OPS
         return builder.node(op, dtype, tuple(values), detail)
 
@@ -246,7 +260,9 @@ class _Evaluator:
         if index not in self._indices:
             total = self._constant(0, "index")
             for part, factor in index[1]:  # The constant comes last, where an address absorbs it.
-                total = self._integer("add", total, self._integer("mul", self._atom(part), ix.constant(factor)))
+                total = self._integer(
+                    "add", total, self._integer("mul", self._atom(part), ix.constant(factor))
+                )
             self._indices[index] = self._integer("add", total, ix.constant(index[0]))
         return self._indices[index]
 

@@ -58,7 +58,7 @@ def arrange(
     writers: dict[int, set[int]] = defaultdict(set)
     for number, (loop, body) in enumerate(zip(loops, bodies, strict=True)):
         if loop.search:
-            writers[loop.search[1]].add(len(nodes) + number)
+            writers[loop.search.pairs].add(len(nodes) + number)
         previous: dict[int, tuple[int, ...]] = {}
         for node in body:
             op, dtype, operands, detail = nodes[node]

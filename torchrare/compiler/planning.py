@@ -121,7 +121,7 @@ class Plan:
             case "product":
                 width = self.shape(operands[0])[1]
                 return [(operands[0], (position[0], ix.constant(k))) for k in range(width)]
-            case "complete":
+            case "overflow":
                 return [(operands[0], (ix.constant(0),) * 3)]
         return [(operand, position if self.shape(operand) else ()) for operand in operands]
 

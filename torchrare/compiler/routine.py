@@ -167,9 +167,9 @@ class Routine:
     `as_written` keeps LLVM from vectorising its loops, which takes it a while.
     """
 
-    def __init__(self, as_written: bool = False) -> None:
+    def __init__(self, as_written: bool = False, name: str = "routine") -> None:
         self.module = ir.Module()
-        function = ir.Function(self.module, ir.FunctionType(I64, [I64.as_pointer()]), "routine")
+        function = ir.Function(self.module, ir.FunctionType(I64, [I64.as_pointer()]), name)
         if as_written:
             function.attributes.add("optsize")
         self.builder = ir.IRBuilder(function.append_basic_block())

@@ -24,7 +24,10 @@ def schedule(nodes: Sequence[Node], roots: Sequence[int]) -> list[int]:
     uses_left = [len(waiting) for waiting in users]
     occupies = [node[0] not in RESIDENT for node in nodes]
     # A loop and a write leave nothing in a register, so their users free nothing.
-    is_held = [held and node[0] not in ("loop", "write") for held, node in zip(occupies, nodes, strict=True)]
+    is_held = [
+        held and node[0] not in ("loop", "write")
+        for held, node in zip(occupies, nodes, strict=True)
+    ]
     order: list[int] = []
 
     def take(first: int) -> None:

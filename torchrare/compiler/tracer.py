@@ -31,12 +31,17 @@ from torchrare.compiler.loops import form_loops
 from torchrare.compiler.lowerings import LOWERINGS, Lowering
 from torchrare.compiler.substitutes import SUBSTITUTES, squeeze_all_but_the_batch
 from torchrare.compiler.traced_memory import Memory, scalar_type
+from torchrare.compiler.traced_pairs import PairLists
 from torchrare.compiler.values import FOREIGN, Array, Value
+from torchrare.errors import TorchrareError
+from torchrare.pairs.lists import COMPILER
 
 # Five rows are not mistaken for a vector's three components, and row 3 is not x[0] or x[-1].
 _ROWS, _OWN_ROW = 5, 3
-# In numbers for each replica. Straight code is the faster while it is short, and folds constants.
-LARGEST_WITHOUT_LOOPS, LARGEST_UNROLLED = 256, 64
+# Straight code folds its constants and stays in registers, so it is up to twice as fast as loops
+# while it fits the cache. These bound a step without loops: its state, any tensor, and its nodes.
+_WIDEST_STRAIGHT, _LARGEST_STRAIGHT, _LONGEST_STRAIGHT = 256, 2048, 60_000
+LARGEST_UNROLLED = 64  # In a step with loops.
 _LARGEST_IN_NEED = 60_000  # Unrolled, a tensor of this size takes a minute to compile.
 # An array is worth storing if it is about as large as the state, and so stays in the cache.
 _STORED_AT_LEAST, _STORED_STATES = 4096, 8
@@ -66,18 +71,20 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
     Values that derive from an `nn.Parameter`, large matrices and tables become the graph's data.
     Other captured values become literals. Raises `Unfusable`, naming the cause.
     """
-    with contextlib.suppress(NeedsLoops):
-        return _trace(fn, examples, Sizes(tolerated=_ROWS * LARGEST_WITHOUT_LOOPS))
     width = max(example[0].numel() for example in examples)
+    if width <= _WIDEST_STRAIGHT:
+        sizes = Sizes(tolerated=_ROWS * _LARGEST_STRAIGHT, nodes=_LONGEST_STRAIGHT)
+        with contextlib.suppress(NeedsLoops):
+            return _trace(fn, examples, sizes)
     sizes = Sizes(unrolled=LARGEST_UNROLLED, stored=max(_STORED_AT_LEAST, _STORED_STATES * width))
     try:
         return _trace(fn, examples, sizes)
     except Unfusable as cause:
         refusal = cause
-    except (RuntimeError, IndexError, ValueError) as error:
+    except (RuntimeError, IndexError, ValueError, TorchrareError) as error:
         refusal = Unfusable(f"code that fails on a batch of one replica ({error})")
-    with contextlib.suppress(NeedsLoops):  # A few operations exist only unrolled.
-        return _trace(fn, examples, Sizes(tolerated=_ROWS * _LARGEST_IN_NEED, is_last_resort=True))
+    with contextlib.suppress(Unfusable):  # A few operations exist only unrolled.
+        return _trace(fn, examples, Sizes(tolerated=_ROWS * _LARGEST_IN_NEED))
     raise refusal
 
 
@@ -100,7 +107,8 @@ def _trace(fn: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], size
             memory.write(rows, Value(builder, ids, port.dtype))
         inputs.append(rows)
         ports.append(port)
-    recorder = _Recorder(memory)
+    recorder, pair_lists = _Recorder(memory), PairLists(memory)
+    before = COMPILER.set(pair_lists)
     try:
         with _FunctionGuard(memory), recorder:
             outputs = fn(*inputs)
@@ -108,6 +116,10 @@ def _trace(fn: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], size
         if recorder.met_mask:  # The code has seen elements that its mask was to keep from it.
             raise Unfusable(masks.CAUSE) from error
         raise
+    finally:
+        COMPILER.reset(before)
+    if pair_lists.unchecked:
+        raise Unfusable("a list of pairs outside the step")
     results, output_ports = [], []
     for index, output in enumerate(outputs):
         if output.shape[:1] != (count,):

@@ -75,7 +75,9 @@ def _cost(nodes: Sequence[Node], node: Node, parts: list[Traits], stored: float)
             size = math.prod(detail[0])
             terms = math.prod(arrays.shape_of(nodes[operands[0]])) // size
             # A result that is too large to store may be a sum over the features of each pair.
-            is_short = terms <= _SHORT_REDUCTION or (terms <= WIDEST and size > max(stored, terms**2))
+            is_short = terms <= _SHORT_REDUCTION or (
+                terms <= WIDEST and size > max(stored, terms**2)
+            )
             return (total + 1) * terms if is_short else None
     return 1
 

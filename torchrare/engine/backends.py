@@ -6,7 +6,7 @@ import torch
 
 from torchrare import checks as check
 from torchrare.engine.base import Engine
-from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe
+from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe, probe_rows
 from torchrare.engine.process import Process
 from torchrare.engine.starts import draw_starts
 from torchrare.engine.tensor import TensorEngine
@@ -30,10 +30,11 @@ def open_engine(
     """
     check.choice("backend", backend, BACKENDS)
     place = check.device(getattr(start, "device", None) if device is None else device)
-    starts = draw_starts(start, PROBE_ROWS, 0, range(1), place).contiguous()
+    starts = draw_starts(start, PROBE_ROWS, 0, range(1), place)
+    rows = probe_rows(starts[0])
     # A function that draws its own numbers must not move the global generator by being tried.
     with torch.random.fork_rng(devices=[]):
-        starts = outside_sets(process, starts, otherwise=starts)
+        starts = outside_sets(process, starts, otherwise=starts)[:rows].contiguous()
         warnings = probe(process, starts)
         engine = _fused(process, starts, backend, warnings) or TensorEngine(
             process, starts, compile

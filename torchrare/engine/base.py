@@ -63,7 +63,8 @@ class Engine(ABC):
     def rejudge(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> None:
         """Set each status from the present state, which wakes replicas under new limits."""
         limits = self.limits(ceiling, until)
-        chunk = max(1, 2**20 // self.shape.numel())
+        width = self.shape.numel()
+        chunk = max(1, min(2**20 // width, 2**27 // width**2))  # ξ may make a matrix of pairs.
         for first in range(0, len(replicas), chunk):
             rows = slice(first, first + chunk)
             state = replicas.state[rows]

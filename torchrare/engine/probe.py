@@ -11,6 +11,13 @@ from torchrare.engine.process import Process
 from torchrare.errors import Caveat, TorchrareError
 
 PROBE_ROWS = 13  # Unlikely to equal a dimension, which would hide a wrong axis.
+# Numbers in a state. A larger one may have a million pairs, so that each row takes a while.
+_LARGE_STATE, _HUGE_STATE = 512, 1536
+
+
+def probe_rows(state: Tensor) -> int:
+    """On how many states like this one the user's functions are tried."""
+    return PROBE_ROWS if state.numel() < _LARGE_STATE else 5 if state.numel() < _HUGE_STATE else 2
 
 
 @contextmanager
@@ -108,9 +115,9 @@ def check_independence(
                 "Use the noise argument of the step, and put networks in eval() mode.",
             )
         ]
-    part = function(given[:3]).double()
+    part = function(given[: min(3, len(given) - 1)]).double()
     tolerance = 1e-4 * float(whole.nan_to_num(0, 0, 0).abs().max()) + 1e-5
-    if not torch.allclose(whole[:3], part, rtol=0, atol=tolerance, equal_nan=True):
+    if not torch.allclose(whole[: len(part)], part, rtol=0, atol=tolerance, equal_nan=True):
         raise TorchrareError(
             f"{name} mixes the replicas: its value for one state depends on the rest of the "
             "batch. Reduce over the other axes only, as in x.sum(1), and put networks in "

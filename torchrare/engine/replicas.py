@@ -75,5 +75,8 @@ class Replicas:
             process.TOO_LONG: f"The path of {replica} reached the step limit of {step:,} without "
             f"stopping; it is at {state}. Check that A and B can be reached, widen A to cover "
             "the well where it is trapped, or raise max_steps.",
+            process.TOO_MANY_PAIRS: f"At step {step}, {replica} has more close pairs than pair_sum "
+            "has room for. Raise its max_neighbours, or use backend='tensor'. If the particles "
+            "should not be so crowded, lower dt or check the potential.",
         }
         raise TorchrareError(messages[int(self.status[row])])

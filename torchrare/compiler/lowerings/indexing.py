@@ -17,7 +17,6 @@ from torchrare.compiler.lowerings.registry import lowers
 from torchrare.compiler.values import Known, Value, elementwise, maximum, minimum, where
 
 
-
 @lowers(
     *("cat", "stack", "roll", "flip", "repeat", "tril", "triu", "diag_embed"),
     *("select_backward", "slice_backward", "diagonal_backward"),

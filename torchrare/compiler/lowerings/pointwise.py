@@ -67,7 +67,12 @@ def divide(x: Value, y: Any, rounding_mode: str | None = None) -> Value:
 
 @lowers("pow")
 def power(x: Value, y: Any) -> Value:
-    if isinstance(y, Known) and not y.is_data and y.array.size and (y.array == y.array.flat[0]).all():
+    if (
+        isinstance(y, Known)
+        and not y.is_data
+        and y.array.size
+        and (y.array == y.array.flat[0]).all()
+    ):
         return power(x, y.array.flat[0].item()).expand(np.broadcast_shapes(x.shape, y.shape))
     if not isinstance(y, Value) and abs(y) <= 64 and 2 * y == int(2 * y):
         result, square = sqrt(x) if y != int(y) else x.like(1).expand(x.shape), x

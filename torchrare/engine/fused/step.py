@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchrare.compiler import Kernel, Unfusable, compile_graph, trace
 from torchrare.engine import noise
-from torchrare.engine.probe import probe_inputs
-from torchrare.engine.process import NEVER, Process
+from torchrare.engine.probe import PROBE_ROWS, probe_inputs
+from torchrare.engine.process import NEVER, TOO_MANY_PAIRS, Process
+from torchrare.pairs.lists import overflows
 
 # The kernel's inputs. The first `CARRIED` are overwritten by its first outputs.
 INPUTS = ("state", "tally", "clock", "level", "key", "ceiling", "until")
@@ -28,6 +29,8 @@ def compile_step(process: Process, starts: Tensor) -> Kernel:
         state, tally = process.step(state, tally, draws, clock)
         clock = clock + 1
         level, status = process.judge(state, *process.sets(state), clock, ceiling, until)
+        for overflow in overflows():
+            status = torch.where(overflow, TOO_MANY_PAIRS, status)
         is_maximum = level > best
         return state, tally, clock, torch.where(is_maximum, level, best), status, is_maximum
 
@@ -38,8 +41,9 @@ def compile_step(process: Process, starts: Tensor) -> Kernel:
     # Farther out, other branches of the user's code come into play.
     reach = (moved - starts).nan_to_num(0, 0, 0).abs().amax(0)
     scales = torch.tensor([1.0, 3.0, 10.0, 30.0], dtype=starts.dtype, device="cpu")
-    scales = scales.repeat_interleave(len(starts)).view((-1,) + (1,) * (starts.dim() - 1))
-    centres = torch.cat([starts] * 4)
+    each = len(starts) if len(starts) >= PROBE_ROWS else 1  # Few starts are large ones.
+    scales = scales.repeat_interleave(each).view((-1,) + (1,) * (starts.dim() - 1))
+    centres = torch.cat([starts[:each]] * 4)
     far = centres + scales * reach * _jitter(centres)
     try:
         _verify(kernel, transition, _inputs(process, far), far=True)
@@ -66,15 +70,29 @@ def _verify(
 ) -> Tensor:
     """Raise unless the kernel agrees with eager torch to rounding. Return the next states."""
     state, *rest = inputs
+    expected, found = transition(*inputs), kernel(*inputs)
+    # A run reports these as the error that they are.
+    crowded = found[OUTPUTS.index("status")] == TOO_MANY_PAIRS
+    if _disagreement(state, (expected, found, expected), crowded, far):
+        # What a few roundings of the input do measures how ill-conditioned each row is.
+        nudge = 4 * torch.finfo(state.dtype).eps * state.abs() * _jitter(state)
+        try:
+            nudged = [transition(state + sign * nudge, *rest) for sign in (1, -1)]
+        except Exception:  # Code for a lattice need not be defined between its points.
+            nudged = [expected]
+        if name := _disagreement(state, (expected, found, *nudged), crowded, far):
+            raise Unfusable(
+                f"a disagreement between the compiled {name} and eager torch on probe states "
+                "(does a function keep state, mix replicas, or compute outside torch?)"
+            )
+    return expected[0]
+
+
+def _disagreement(
+    state: Tensor, outputs: tuple[tuple[Tensor, ...], ...], crowded: Tensor, far: bool
+) -> str | None:
+    """The first output in which the kernel is off. `outputs` are eager, compiled, and nudged."""
     rows, epsilon = len(state), torch.finfo(state.dtype).eps
-    # What a few roundings of the input do measures how ill-conditioned each row is.
-    nudge = 4 * epsilon * state.abs() * _jitter(state)
-    expected = transition(*inputs)
-    try:
-        nudged = [transition(state + sign * nudge, *rest) for sign in (1, -1)]
-    except Exception:  # Code for a lattice need not be defined between its points.
-        nudged = [expected] * 2
-    outputs = (expected, kernel(*inputs), *nudged)
     before = state.double().reshape(rows, -1)
     for name, *columns in zip(OUTPUTS, *outputs, strict=True):
         if not columns[0].numel():
@@ -86,7 +104,7 @@ def _verify(
             # Once a state blows up, the two need only agree that it did.
             bound = 1e3 * (1 + before.abs().amax(1, keepdim=True))
             blown_up = [~(moved.abs() < bound).all(1, True) for moved in (want, got)]
-            excused = blown_up[0] & blown_up[1]
+            excused = (blown_up[0] & blown_up[1]) | crowded[:, None]
             if far:  # Such as a molecule whose constraints can no longer be solved.
                 excused |= (wobble > 1e-3 * scale) | blown_up[0] | blown_up[1]
         else:
@@ -96,8 +114,5 @@ def _verify(
         if not (
             close | (got == want) | (want.isnan() & got.isnan()) | excused | wobble.isinf()
         ).all():
-            raise Unfusable(
-                f"a disagreement between the compiled {name} and eager torch on probe states "
-                "(does a function keep state, or compute outside torch?)"
-            )
-    return outputs[0][0]
+            return name
+    return None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,7 +25,7 @@ def run_together(routine: Native, arguments: Sequence[dict[str, Tensor | int]]) 
 
 def aligned_bytes(size: int) -> Tensor:
     """Zeroed bytes that share no cache line with another thread's."""
-    block = torch.zeros(size + 256, dtype=torch.uint8, device="cpu")
+    block = torch.from_numpy(np.zeros(size + 256, np.uint8))  # Pages cost nothing until written.
     return block[-block.data_ptr() % 128 :][:size]
 
 
