@@ -88,6 +88,23 @@ def put(x: Value, indices: Sequence[Index], source: Value, combine: str | None) 
     return x.with_ids(ids.reshape(x.shape))
 
 
+def add(a: Value, b: Value) -> Value:
+    """a + b. Autograd adds up scattered gradients, which can as well go to a single array."""
+    if a.shape == b.shape and _is_scattered_sum(a) and _is_scattered_sum(b):
+        nodes = b.builder.nodes
+        _, _, (base, *others), detail = nodes[b.node]
+        if nodes[base][0] == "view" and b.builder.constants.get(nodes[base][2][0]) == 0:
+            return Array.of("scatter", a, (a.node, *others), *detail)
+    return a + b
+
+
+def _is_scattered_sum(x: Value) -> bool:
+    if not isinstance(x, Array):
+        return False
+    op, _, _, detail = x.builder.nodes[x.node]
+    return op == "scatter" and detail[1] == "add"
+
+
 def _is_within(index: Value, length: int) -> Value:
     return (index >= -length) & (index < length)
 

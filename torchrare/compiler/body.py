@@ -1,7 +1,7 @@
 """Write the stages of a kernel as LLVM functions. A value that outlives one goes to the frame."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from torchrare.compiler.frame import Frame
 from torchrare.compiler.graph import Node
@@ -14,6 +14,15 @@ from torchrare.compiler.schedule import RESIDENT
 
 # Python sees Ctrl-C only between modules, and one of this many lines takes about half a second.
 _LINES_PER_MODULE = 7000
+
+
+class _Target(NamedTuple):
+    """Where a write goes, and how it combines with what is there."""
+
+    buffer: int
+    indices: tuple[int, ...]
+    combine: str
+    dtype: str
 
 
 class Body:
@@ -162,27 +171,26 @@ class Body:
                     self._compute(node)
         body = [node for node in stage.pieces[0] if self.scopes[node][1] == innermost]
         # A total whose place stays the same is kept in a register, and written once.
-        keys = {
-            node: (*nodes[node][3][:2], nodes[node][2][0], nodes[node][1])
+        kept = {
+            node: self._target(node)
             for node in body
             if nodes[node][0] == "write" and nodes[node][3][1] and len(nodes[node][2]) == 2
             if self.scopes[nodes[node][2][0]][1] < innermost
         }
-        starts = {
-            key: (writer.constant(neutral(key[1], key[3]), key[3]), key[3]) for key in keys.values()
-        }
-        loop = writer.open(self._length(writer, stage, innermost), list(starts.values()))
+        starts = {x: writer.constant(neutral(x.combine, x.dtype), x.dtype) for x in kept.values()}
+        length = self._length(writer, stage, innermost)
+        loop = writer.open(length, [(start, x.dtype) for x, start in starts.items()])
         counters.append(loop.counter)
         totals = dict(zip(starts, loop.totals, strict=True))
         for node in body:
-            if key := keys.get(node):
+            if target := kept.get(node):
                 term = self._fetch(nodes[node][2][1])
-                totals[key] = writer.combine(key[1], key[3], totals[key], term)
+                totals[target] = writer.combine(target.combine, target.dtype, totals[target], term)
             else:
                 self._compute(node)
-        writer.close(loop, [(total, key[3]) for key, total in totals.items()])
-        for (buffer, combine, index, dtype), total in totals.items():
-            self._write(buffer, combine, dtype, total, [self._operand(index)])
+        writer.close(loop, [(total, target.dtype) for target, total in totals.items()])
+        for target, total in totals.items():
+            self._write(target, total)
         for loop in reversed(opened):
             writer.close(loop)
 
@@ -196,7 +204,7 @@ class Body:
             self.writer.store(values[0], detail, dtype)
             return
         if op == "write":
-            self._write(*detail[:2], dtype, values[1], [self._operand(x) for x in operands[::2]])
+            self._write(self._target(node), values[1])
             return
         if op == "load":
             name = self.writer.read(self.places[detail], self._operand(operands[0]), dtype)
@@ -210,12 +218,16 @@ class Body:
         if self.last_piece.get(node, self.piece) > self.piece:
             self.writer.store(name, self._house(node), dtype)
 
-    def _write(
-        self, buffer: int, combine: str | None, dtype: str, value: str, indices: Sequence[Operand]
-    ) -> None:
-        writer, place = self.writer, self.places[buffer]
-        if combine:
-            value = writer.combine(combine, dtype, writer.read(place, indices[0], dtype), value)
+    def _target(self, write: int) -> _Target:
+        _, dtype, operands, (buffer, combine, _) = self.nodes[write]
+        return _Target(buffer, operands[::2], combine, dtype)
+
+    def _write(self, target: _Target, value: str) -> None:
+        writer, place, dtype = self.writer, self.places[target.buffer], target.dtype
+        indices = [self._operand(index) for index in target.indices]
+        if target.combine:
+            old = writer.read(place, indices[0], dtype)
+            value = writer.combine(target.combine, dtype, old, value)
         for index in indices:
             writer.write(place, index, value, dtype)
 

@@ -1,15 +1,22 @@
 """The native search for close pairs: a counting sort into cells, for one replica at a time."""
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
+from typing import Any
+
+from llvmlite import ir
 
 from torchrare.compiler import jit
 from torchrare.compiler.loops import FIRST_PAIR, OVERFLOW, PAIR_COUNT, Search
-from torchrare.compiler.routine import F32, F64, I32, Array, Register, Routine
+from torchrare.compiler.routine import F32, F64, I32, I64, Array, Register, Routine
 from torchrare.pairs.grid import half_shell
 
-_AT_ONCE = 4  # Candidates are copied this many at a time, since most cells hold no more.
+_COPIED, _TESTED = 8, 32  # Candidates at a time. Most cells, and most half shells, hold no more.
+_TURN = (
+    2**32
+)  # An edge, in the integers of a coordinate: their differences wrap round by themselves.
 
 
 @dataclass(frozen=True)
@@ -26,9 +33,9 @@ def scratch_bytes(search: Search) -> int:
 
 
 def _scratch_sizes(search: Search) -> list[int]:
-    """Of the coordinates, the sorted ones, the cells, the order, the candidates and the starts."""
-    points, numbers = 8 * search.particles * len(search.grid.counts), 4 * search.particles
-    return [points, points, numbers, numbers, numbers + 4 * _AT_ONCE, 4 * (search.grid.cells + 2)]
+    """Of the start of each cell, the cell of each particle, and three tables of particles."""
+    columns = 3 * (1 + len(search.grid.counts))
+    return [4 * (search.grid.cells + 2), *[4 * (search.particles + _TESTED)] * (1 + columns)]
 
 
 def search_module(name: str, search: Search, places: Places, lanes: int, dtype: str) -> str:
@@ -42,7 +49,7 @@ def search_module(name: str, search: Search, places: Places, lanes: int, dtype: 
         searcher = _Searcher(r, search, frame + places.scratch, Array(data + search.shells, I32))
         pairs[PAIR_COUNT] = pairs[OVERFLOW] = 0
         with r.when(searcher.sort(positions)):
-            searcher.list_pairs(pairs)
+            searcher.list_pairs(positions, pairs)
     r.builder.ret(r.operand(0))
     return jit.optimised(f"""{r.module}
     define void @{name}(ptr %frame, ptr %data) {{
@@ -56,14 +63,14 @@ def search_module(name: str, search: Search, places: Places, lanes: int, dtype: 
 
 
 class _Searcher:
-    """Coordinates are kept as fractions of the grid's edges, in float64."""
+    """A table of particles has a column for each coordinate, and last one for their numbers."""
 
     def __init__(self, r: Routine, search: Search, scratch: Register, shells: Array) -> None:
         self.r, self.search, self.grid, self.shells = r, search, search.grid, shells
         self.axes = len(self.grid.counts)
-        starts = [scratch + at for at in itertools.accumulate(_scratch_sizes(search), initial=0)]
-        self.points, self.sorted = (Array(start, F64) for start in starts[:2])
-        self.cell, self.order, self.candidates, self.start = (Array(x, I32) for x in starts[2:6])
+        starts = itertools.accumulate(_scratch_sizes(search)[:-1], initial=0)
+        self.start, self.cell, *columns = (Array(scratch + start, I32) for start in starts)
+        self.given, self.sorted, self.candidates = (columns[k::3] for k in range(3))
 
     def sort(self, positions: Array) -> Register:
         """Order the particles by cell. False if one is not finite, which is an error anyway."""
@@ -75,68 +82,97 @@ class _Searcher:
             x = [positions[i * axes + k] for k in range(axes)]
             cell = Register(r, r.operand(0))
             for k, count in enumerate(grid.counts):
-                fraction = self.points[i * axes + k] = _dot(x, grid.inverse[:, k].tolist())
+                fraction = _dot(x, grid.inverse[:, k].tolist())
                 is_finite = r.intrinsic("llvm.fabs.f64", fraction) < math.inf
                 inside = fraction - r.intrinsic("llvm.floor.f64", fraction)
-                place = r.where(is_finite, inside * float(count), 0.0).integer()
-                cell = cell * count + r.minimum(place, count - 1)
+                place = r.where(is_finite, inside * float(_TURN), 0.0).integer() & (_TURN - 1)
+                self.given[k][i] = place
+                cell = cell * count + (place * count >> 32)
                 finite.set(finite + is_finite.integer())
-            self.cell[i] = cell
+            self.cell[i], self.given[-1][i] = cell, i
             start[cell + 2] = start[cell + 2] + 1
         for cell in r.range(grid.cells):
             start[cell + 2] = start[cell + 2] + start[cell + 1]
         for i in r.range(self.search.particles):  # Each start moves on to be that of the next cell.
             after = self.cell[i] + 1
             slot = start[after]
-            start[after], self.order[slot] = slot + 1, i
-            for k in range(axes):
-                self.sorted[slot * axes + k] = self.points[i * axes + k]
+            start[after] = slot + 1
+            for given, column in zip(self.given, self.sorted, strict=True):
+                column[slot] = given[i]
         return finite == self.search.particles * axes
 
-    def list_pairs(self, pairs: Array) -> None:
+    def list_pairs(self, positions: Array, pairs: Array) -> None:
         r, capacity, count = self.r, self.search.capacity, self.r.variable(0)
+        numbers = self.candidates[-1]
         for cell in r.range(self.grid.cells):
-            first, end = self.start[cell], self.start[cell + 1]
-            with r.when(first < end):
+            size = self.start[cell + 1] - self.start[cell]
+            with r.when((size > 0) & (count <= capacity)):
                 candidates = self._collect(cell)
-                for slot in r.range(r.where(count > capacity, first, end), first):
-                    own, i = self._point(slot), self.order[slot]
-                    last = r.where(count > capacity, 0, candidates)
-                    for k in r.range(last, slot - first + 1):
-                        other = self.candidates[k]
-                        # Each is written, and kept only if it is near: a branch would be a guess.
-                        j, entry = self.order[other], r.minimum(count, capacity) * 2 + FIRST_PAIR
-                        pairs[entry], pairs[entry + 1] = r.minimum(i, j), r.where(i < j, j, i)
-                        count.set(count + self._is_near(own, self._point(other)).integer())
+                for own in r.range(size):
+                    first = r.variable(own + 1)
+                    with r.loop() as leave_if:
+                        leave_if((first >= candidates) | (count > capacity))
+                        present = (
+                            Register(r, r.operand(1)) << r.minimum(candidates - first, _TESTED)
+                        ) - 1
+                        for k in r.bits(self._near(own, first.now()) & present):
+                            i, j = numbers[own], numbers[first + k]
+                            entry = r.minimum(count, capacity) * 2 + FIRST_PAIR
+                            pairs[entry], pairs[entry + 1] = r.minimum(i, j), r.where(i < j, j, i)
+                            count.set(count + self._is_unfolded(positions, i, j))
+                        first.set(first + _TESTED)
         pairs[PAIR_COUNT] = r.where(count > capacity, 0, count)
         pairs[OVERFLOW] = (count > capacity).integer()
 
     def _collect(self, cell: Register) -> Register:
-        """List the slots of the particles in `cell` and its half shell. Return their number."""
+        """Copy the particles of `cell` and of its half shell. Return their number."""
         r, count, width = self.r, self.r.variable(0), half_shell(self.grid).shape[1]
         for k in r.range(width):
             other = self.shells[cell * width + k]
             first, done = self.start[other], r.variable(0)
             size = self.start[other + 1] - first
             with r.loop() as leave_if:
-                for step in range(_AT_ONCE):
-                    self.candidates[count + done + step] = first + done + step
-                done.set(done + _AT_ONCE)
+                for source, target in zip(self.sorted, self.candidates, strict=True):
+                    values = self._vector(source, first + done, _COPIED)
+                    r.builder.store(values, target.pointer(count + done, values.type), align=4)
+                done.set(done + _COPIED)
                 leave_if(done >= size)
             count.set(count + size)
         return count.now()
 
-    def _point(self, slot: Register) -> list[Register]:
-        return [self.sorted[slot * self.axes + k] for k in range(self.axes)]
+    def _vector(self, column: Array, first: Register, length: int) -> Any:
+        return self.r.builder.load(column.pointer(first, ir.VectorType(I32, length)), align=4)
 
-    def _is_near(self, a: list[Register], b: list[Register]) -> Register:
-        grid, apart = self.grid, [x - y for x, y in zip(a, b, strict=True)]
+    def _near(self, own: Register, first: Register) -> Register:
+        """A bit for each of the candidates from `first` that is within reach of `own`."""
+        builder, reals = self.r.builder, ir.VectorType(F32, _TESTED)
         apart = [
-            x - self.r.intrinsic("llvm.rint.f64", x) if wraps else x
-            for x, wraps in zip(apart, grid.periodic, strict=True)
+            builder.sitofp(
+                builder.sub(self._vector(x, first, _TESTED), x.splat(x[own], _TESTED)), reals
+            )
+            for x in self.candidates[:-1]
         ]
-        vector = [_dot(apart, [edge[k] for edge in grid.edges]) for k in range(self.axes)]
-        return sum((x * x for x in vector[1:]), vector[0] * vector[0]) < grid.reach**2
+        squared = reals([-1.0] * _TESTED)
+        for k in range(self.axes):
+            scales = [edge[k] / self.grid.reach / _TURN for edge in self.grid.edges]
+            terms = [
+                builder.fmul(x, reals([s] * _TESTED))
+                for x, s in zip(apart, scales, strict=True)
+                if s
+            ]
+            along = functools.reduce(builder.fadd, terms)
+            squared = builder.fadd(squared, builder.fmul(along, along))
+        bits = builder.bitcast(builder.fcmp_ordered("<", squared, reals(None)), ir.IntType(_TESTED))
+        return Register(self.r, builder.zext(bits, I64))
+
+    def _is_unfolded(self, positions: Array, i: Register, j: Register) -> Register:
+        """0 if two particles are near only because an open axis is folded, and otherwise 1."""
+        is_near = Register(self.r, self.r.operand(1))
+        for k, wraps in enumerate(self.grid.periodic):
+            if not wraps:
+                apart = positions[i * self.axes + k] - positions[j * self.axes + k]
+                is_near = is_near & (apart * apart < self.grid.reach**2).integer()
+        return is_near
 
 
 def _dot(values: list[Register], factors: list[float]) -> Register:

@@ -130,7 +130,7 @@ class Array:
         if isinstance(other, Array):
             right = builder.load(other.pointer(first, vector), align=1)
         else:
-            right = self._splat(other, lanes)
+            right = self.splat(other, lanes)
         compare = builder.fcmp_ordered if self.element in (F32, F64) else builder.icmp_signed
         bits = builder.bitcast(compare(symbol, left, right), ir.IntType(lanes))
         return Register(self.routine, builder.zext(bits, I64))
@@ -138,7 +138,7 @@ class Array:
     def fill(self, first: Any, lanes: int, value: Any) -> None:
         """Set `lanes` elements, from `first`."""
         pointer = self.pointer(first, ir.VectorType(self.element, lanes))
-        self.routine.builder.store(self._splat(value, lanes), pointer, align=1)
+        self.routine.builder.store(self.splat(value, lanes), pointer, align=1)
 
     def copy_from(self, source: "Array", first: Any, count: Register) -> None:
         """Begin with `count` elements of the contiguous `source`, from its `first`."""
@@ -155,7 +155,7 @@ class Array:
         wide = self.routine.operand(value, F64 if real else I64)
         return (builder.fptrunc if real else builder.trunc)(wide, self.element)
 
-    def _splat(self, value: Any, lanes: int) -> Any:
+    def splat(self, value: Any, lanes: int) -> Any:
         builder, empty = self.routine.builder, ir.VectorType(self.element, lanes)(ir.Undefined)
         one = builder.insert_element(empty, self._narrow(value), I32(0))
         return builder.shuffle_vector(one, empty, ir.VectorType(I32, lanes)([0] * lanes))

@@ -167,7 +167,7 @@ def _length(tensor: Tensor) -> int:
 
 
 def _slowest_first(tensor: Tensor) -> list[int]:
-    return sorted(range(tensor.dim()), key=lambda axis: -tensor.stride(axis))
+    return sorted(range(tensor.dim()), key=lambda axis: -tensor.stride()[axis])
 
 
 def _check_dtype(shadow: Shadow, tensor: Tensor) -> None:

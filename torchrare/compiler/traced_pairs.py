@@ -14,6 +14,8 @@ from torchrare.compiler.values import Array
 from torchrare.pairs.grid import Grid, half_shell
 from torchrare.pairs.lists import PADDING
 
+_PARTICLES_PER_CELL = 4  # The search pays for each cell, and tests 32 candidates at once.
+
 
 class PairLists:
     """The `pairs.lists.Compiler` of one trace.
@@ -38,6 +40,7 @@ class PairLists:
             raise Unfusable("pair_sum under vmap")
         # No other axis has a multiple of this prime as its length, so the planner can follow it.
         capacity = _next_prime(max(capacity, positions.numel()) + 1)
+        grid = grid.coarsened(positions.shape[1] / _PARTICLES_PER_CELL)
         details = dataclasses.astuple(grid), arrays.store_literal(builder, half_shell(grid))
         source = self.memory.read(positions).node
         node = arrays.make(builder, "pairs", "i32", [source], (1, capacity, 2), *details)

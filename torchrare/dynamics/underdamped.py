@@ -69,15 +69,25 @@ class Underdamped(Reversible):
         return position
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
+        return self.step_between(state, noise, self.force_on(state[:, 0]), self.force_on)
+
+    def force_on(self, q: Tensor) -> Tensor:
+        """The force at the positions `q`."""
+        return force_at(q, self.potential, self.force)
+
+    def step_between(
+        self, state: Tensor, noise: Tensor, first_force: Tensor, last_force: StateFunction
+    ) -> Tensor:
+        """`step`, for a caller that knows the force at `state` and supplies the one at the end."""
         q, p = state[:, 0], state[:, 1]
         mass = like(self.mass, state) if isinstance(self.mass, Tensor) else self.mass
         half, decay = self.dt / 2, math.exp(-self.friction * self.dt)
         spread = (-math.expm1(-2 * self.friction * self.dt) * mass / self.beta) ** 0.5
-        p = p + half * force_at(q, self.potential, self.force)
+        p = p + half * first_force
         q = q + half / mass * p
         p = decay * p + spread * noise
         q = q + half / mass * p
-        p = p + half * force_at(q, self.potential, self.force)
+        p = p + half * last_force(q)
         return torch.stack([q, p], 1)
 
     def excitation(self, typical: Tensor) -> StateFunction | None:

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,12 @@ class Grid:
         axes = len(self.counts)
         ball = math.pi ** (axes / 2) / math.gamma(axes / 2 + 1) * self.reach**axes
         return particles * ball * abs(np.linalg.det(self.inverse))
+
+    def coarsened(self, cells: float) -> "Grid":
+        """The same grid with about this many cells, if it has more."""
+        factor = min(1, cells / self.cells) ** (1 / len(self.counts))
+        counts = tuple(max(min(count, 3), round(count * factor)) for count in self.counts)
+        return replace(self, counts=counts)
 
     def nearest_image(self, apart: Tensor) -> Tensor:
         """The shortest image of vectors (..., axes). It is exact for those within the cut-off."""

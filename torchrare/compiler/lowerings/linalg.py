@@ -64,7 +64,7 @@ def mm(a: Value, b: Value) -> Value:
 def _is_sparse(matrix: Value) -> TypeGuard[Known]:
     if not isinstance(matrix, Known) or matrix.is_data or not matrix.is_large:
         return False
-    return 0 < 8 * np.count_nonzero(matrix.array) < matrix.array.size
+    return 0 < 8 * int(np.count_nonzero(matrix.array)) < matrix.array.size
 
 
 def _large_product(a: Value, b: Value) -> Value:

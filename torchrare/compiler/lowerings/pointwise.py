@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchrare.compiler.addressing import add
 from torchrare.compiler.graph import ITEM_BYTES, NUMPY_TYPES
 from torchrare.compiler.lowerings.registry import lowers
 from torchrare.compiler.values import Known, Value, libm, maximum, minimum, where
@@ -181,7 +182,7 @@ _FORMULAS: dict[str, Callable[..., Value]] = {
     **{op: _primitive(op) for op in ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos")},
     **{op: _primitive(op) for op in ("tanh", "atan2", "erf", "erfc", "copysign")},
     **{op: _rounding(op) for op in ("floor", "ceil", "trunc")},
-    "add": lambda x, y, alpha=1: x + (y if alpha == 1 else x.like(y) * alpha),
+    "add": lambda x, y, alpha=1: add(x, x.like(y) if alpha == 1 else x.like(y) * alpha),
     "sub": lambda x, y, alpha=1: x - (y if alpha == 1 else x.like(y) * alpha),
     "rsub": lambda x, y, alpha=1: y - x * alpha,
     "mul": operator.mul,

@@ -13,8 +13,9 @@ from torchrare.engine.fused import time_loop as loop
 from torchrare.engine.fused.layout import Layout, row_arguments
 from torchrare.engine.fused.lockstep import lockstep
 from torchrare.engine.fused.maxima import MaximaLists
-from torchrare.engine.fused.step import INPUTS, OUTPUTS, compile_step
+from torchrare.engine.fused.step import compile_step
 from torchrare.engine.fused.threads import aligned_bytes, run_together
+from torchrare.engine.fused.transition import Transition
 from torchrare.engine.process import NEVER, RUNNING, Process
 from torchrare.engine.replicas import Replicas
 
@@ -34,11 +35,12 @@ class FusedEngine(Engine):
     def __init__(self, process: Process, example: Tensor) -> None:
         super().__init__(process, example)
         self._example = example
-        self._kernel = kernel = compile_step(process, example)
+        transition = Transition.fastest(process, example)
+        self._kernel = kernel = compile_step(transition, example)
         self.layout = Layout(self.shape.numel(), process.tallies, self.dtype == torch.float64)
-        self._offsets = dict(zip(INPUTS, kernel.input_offsets, strict=True))
-        self._offsets |= dict(zip(OUTPUTS, kernel.output_offsets, strict=True))
-        known = {k: v for k, v in self._offsets.items() if k not in ("ceiling", "until")}
+        self._offsets = dict(zip(transition.inputs, kernel.input_offsets, strict=True))
+        self._offsets |= dict(zip(transition.outputs, kernel.output_offsets, strict=True))
+        known = {k: v for k, v in self._offsets.items() if k not in ("force", "ceiling", "until")}
         self.lanes = loop.Lanes(kernel.lanes, **known)
         self.threads = torch.get_num_threads()
         self.batch = self.threads * max(2**8, 2**21 // self.replica_bytes)

@@ -42,6 +42,9 @@ class Lockstep:
         used = (Register(r, r.operand(1)) << (count - 1) << 1) - 1  # One bit for each lane in use.
         self.copy(first, count, load=True)
         stopped, taken = r.variable(0), r.variable(0)
+        if self.lanes.is_new is not None:  # The first call only computes the forces.
+            Array(self.frame + self.lanes.is_new, I8).fill(0, self.lanes.count, 1)
+            taken.set(-1)
         with r.loop() as leave_if:
             r.call(r.argument("kernel"), self.frame, r.argument("kernel_data"))
             taken.set(taken + 1)

@@ -1,41 +1,22 @@
 """Compiles one step of a process, and checks the machine code against eager torch."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchrare.compiler import Kernel, Unfusable, compile_graph, trace
 from torchrare.engine import noise
+from torchrare.engine.fused.transition import Transition
 from torchrare.engine.probe import PROBE_ROWS, probe_inputs
 from torchrare.engine.process import NEVER, TOO_MANY_PAIRS, Process
-from torchrare.pairs.lists import overflows
-
-# The kernel's inputs. The first `CARRIED` are overwritten by its first outputs.
-INPUTS = ("state", "tally", "clock", "level", "key", "ceiling", "until")
-OUTPUTS = ("state", "tally", "clock", "level", "status", "is_maximum")
-CARRIED = 4
-
-Transition = Callable[..., tuple[Tensor, ...]]
 
 
-def compile_step(process: Process, starts: Tensor) -> Kernel:
-    """The verified kernel of `process`. Raises `Unfusable`, with the cause, if there is none."""
-    noise_shape = process.dynamics.noise_shape_for(tuple(starts.shape[1:]))
-
-    def transition(*inputs: Tensor) -> tuple[Tensor, ...]:
-        state, tally, clock, best, key, ceiling, until = inputs
-        draws = noise.normal(key, clock, noise_shape, state.dtype)
-        state, tally = process.step(state, tally, draws, clock)
-        clock = clock + 1
-        level, status = process.judge(state, *process.sets(state), clock, ceiling, until)
-        for overflow in overflows():
-            status = torch.where(overflow, TOO_MANY_PAIRS, status)
-        is_maximum = level > best
-        return state, tally, clock, torch.where(is_maximum, level, best), status, is_maximum
-
+def compile_step(transition: Transition, starts: Tensor) -> Kernel:
+    """The verified kernel of a step. Raises `Unfusable`, with the cause, if there is none."""
+    process = transition.process
     inputs = _inputs(process, starts)
-    kernel = compile_graph(trace(transition, *(x[:3].clone() for x in inputs)), carry=CARRIED)
+    examples = _with_no_force(inputs) if transition.keeps_force else inputs
+    graph = trace(transition, *(x[:3].clone() for x in examples))
+    kernel = compile_graph(graph, carry=len(transition.carried))
     moved = _verify(kernel, transition, inputs)
 
     # Farther out, other branches of the user's code come into play.
@@ -60,6 +41,22 @@ def _inputs(process: Process, states: Tensor) -> tuple[Tensor, ...]:
     return states, tally, clock, -ceiling, key, ceiling, torch.full_like(clock, NEVER)
 
 
+def _with_no_force(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    is_new = torch.ones_like(inputs[2], dtype=torch.bool)
+    return *inputs[:4], torch.zeros_like(inputs[0][:, 0]), is_new, *inputs[4:]
+
+
+def _compiled(
+    kernel: Kernel, transition: Transition, inputs: tuple[Tensor, ...]
+) -> tuple[Tensor, ...]:
+    """The outputs of a plain transition, from the kernel."""
+    if not transition.keeps_force:
+        return kernel(*inputs)
+    *ready, first_status, _ = kernel(*_with_no_force(inputs))
+    *carried, status, is_maximum = kernel(*ready, *inputs[4:])
+    return *carried[:4], torch.maximum(first_status, status), is_maximum
+
+
 def _jitter(like: Tensor) -> Tensor:
     key = noise.run_keys(1, range(len(like)), like.device)
     return noise.normal(key, torch.zeros_like(key[:, 0]), tuple(like.shape[1:]), like.dtype)
@@ -70,17 +67,18 @@ def _verify(
 ) -> Tensor:
     """Raise unless the kernel agrees with eager torch to rounding. Return the next states."""
     state, *rest = inputs
-    expected, found = transition(*inputs), kernel(*inputs)
+    plain = Transition(transition.process)
+    expected, found = plain(*inputs), _compiled(kernel, transition, inputs)
     # A run reports these as the error that they are.
-    crowded = found[OUTPUTS.index("status")] == TOO_MANY_PAIRS
-    if _disagreement(state, (expected, found, expected), crowded, far):
+    crowded = found[plain.outputs.index("status")] == TOO_MANY_PAIRS
+    if _disagreement(plain.outputs, state, (expected, found, expected), crowded, far):
         # What a few roundings of the input do measures how ill-conditioned each row is.
         nudge = 4 * torch.finfo(state.dtype).eps * state.abs() * _jitter(state)
         try:
-            nudged = [transition(state + sign * nudge, *rest) for sign in (1, -1)]
+            nudged = [plain(state + sign * nudge, *rest) for sign in (1, -1)]
         except Exception:  # Code for a lattice need not be defined between its points.
             nudged = [expected]
-        if name := _disagreement(state, (expected, found, *nudged), crowded, far):
+        if name := _disagreement(plain.outputs, state, (expected, found, *nudged), crowded, far):
             raise Unfusable(
                 f"a disagreement between the compiled {name} and eager torch on probe states "
                 "(does a function keep state, mix replicas, or compute outside torch?)"
@@ -89,12 +87,16 @@ def _verify(
 
 
 def _disagreement(
-    state: Tensor, outputs: tuple[tuple[Tensor, ...], ...], crowded: Tensor, far: bool
+    names: tuple[str, ...],
+    state: Tensor,
+    outputs: tuple[tuple[Tensor, ...], ...],
+    crowded: Tensor,
+    far: bool,
 ) -> str | None:
     """The first output in which the kernel is off. `outputs` are eager, compiled, and nudged."""
     rows, epsilon = len(state), torch.finfo(state.dtype).eps
     before = state.double().reshape(rows, -1)
-    for name, *columns in zip(OUTPUTS, *outputs, strict=True):
+    for name, *columns in zip(names, *outputs, strict=True):
         if not columns[0].numel():
             continue
         want, got, *near = (column.double().reshape(rows, -1) for column in columns)

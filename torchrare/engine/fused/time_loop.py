@@ -26,6 +26,7 @@ class Lanes:
     key: int
     status: int
     is_maximum: int
+    is_new: int | None = None  # Only if lanes keep their force (see `Transition`).
 
 
 class _Allowance:
@@ -133,6 +134,8 @@ class _TimeLoop:
         key = Array(self.frame + lane * 4 + self.lanes.key, I32, self.lanes.count * 4)
         key[0], key[1] = rows.key[row * 2], rows.key[row * 2 + 1]
         self.row_of[lane] = row
+        if self.lanes.is_new is not None:
+            Array(self.frame + self.lanes.is_new, I8)[lane] = 1
         with r.when(self.frames.wanted):
             self.due[lane] = (rows.clock[row] // r.argument("thin") + 1) * r.argument("thin")
         with r.when(self.nodes.wanted), r.when(rows.head[row] == NONE):

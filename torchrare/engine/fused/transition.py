@@ -1,0 +1,87 @@
+"""One step of a process, as the function of tensors that becomes a kernel."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrare.dynamics.underdamped import Underdamped
+from torchrare.engine import noise
+from torchrare.engine.process import RUNNING, TOO_MANY_PAIRS, Process
+from torchrare.pairs.lists import overflows
+from torchrare.problems import Dynamics
+
+_CARRIED = ("state", "tally", "clock", "level")
+_WIDTH_TO_KEEP_FORCE = 32  # The force on a smaller state costs about as much as its noise.
+
+
+@dataclass(frozen=True)
+class Transition:
+    """
+    Attributes:
+        keeps_force: BAOAB ends with the force that the next step begins with, so a lane keeps it.
+            A lane that `is_new` has none yet: it stands still for one call, which computes it.
+            The same instructions thus give every force, wherever a run is interrupted.
+    """
+
+    process: Process
+    keeps_force: bool = False
+
+    @staticmethod
+    def fastest(process: Process, states: Tensor) -> "Transition":
+        step, step_at = process.dynamics.step, process.dynamics.step_at
+        own = [getattr(method, "__func__", None) for method in (step, step_at)]
+        is_baoab = own == [Underdamped.step, Dynamics.step_at] and process.move is None
+        return Transition(process, is_baoab and states[0].numel() >= _WIDTH_TO_KEEP_FORCE)
+
+    @property
+    def carried(self) -> tuple[str, ...]:
+        """The first inputs, which the first outputs overwrite."""
+        return (*_CARRIED, "force", "is_new") if self.keeps_force else _CARRIED
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return (*self.carried, "key", "ceiling", "until")
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return (*self.carried, "status", "is_maximum")
+
+    def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        outputs = self._with_force(*inputs) if self.keeps_force else _step(self.process, *inputs)
+        *carried, status, is_maximum = outputs
+        for overflow in overflows():
+            status = torch.where(overflow, TOO_MANY_PAIRS, status)
+        return *carried, status, is_maximum
+
+    def _with_force(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        *before, force, is_new, key, ceiling, until = inputs
+        dynamics, forces = self.process.dynamics, []
+        assert isinstance(dynamics, Underdamped)
+
+        def unless_new(old: Tensor, moved: Tensor) -> Tensor:
+            return torch.where(is_new.reshape(-1, *[1] * (moved.dim() - 1)), old, moved)
+
+        def last_force(q: Tensor) -> Tensor:
+            forces.append(dynamics.force_on(unless_new(before[0][:, 0], q)))
+            return forces[0]
+
+        def move(state: Tensor, tally: Tensor, draws: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
+            return unless_new(state, dynamics.step_between(state, draws, force, last_force)), tally
+
+        process = replace(self.process, move=move)
+        state, tally, *rest = _step(process, *before, key, ceiling, until)
+        still = (*before[2:], torch.full_like(rest[2], RUNNING), torch.zeros_like(is_new))
+        clock, level, status, is_maximum = map(unless_new, still, rest)
+        kept = forces[0].to(state.dtype), torch.zeros_like(is_new)
+        return state, tally, clock, level, *kept, status, is_maximum
+
+
+def _step(process: Process, *inputs: Tensor) -> tuple[Tensor, ...]:
+    state, tally, clock, best, key, ceiling, until = inputs
+    shape = process.dynamics.noise_shape_for(tuple(state.shape[1:]))
+    state, tally = process.step(state, tally, noise.normal(key, clock, shape, state.dtype), clock)
+    clock = clock + 1
+    level, status = process.judge(state, *process.sets(state), clock, ceiling, until)
+    is_maximum = level > best
+    return state, tally, clock, torch.where(is_maximum, level, best), status, is_maximum
