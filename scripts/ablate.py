@@ -163,9 +163,8 @@ def main() -> None:
     for name in options.names:
         problem, switch = MECHANISMS[name]
         problem = options.problem or problem
-        print(
-            "", name, problem, *compare(problem, switch, options.seeds), "", sep=" | ", flush=True
-        )
+        cells = [name, problem, *compare(problem, switch, options.seeds)]
+        print(f"| {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
