@@ -3,11 +3,14 @@
 exact: the exact solver beside reference values, and beside splitting where there are none.
 allen-cahn: the linear variance, naive Monte Carlo, refinement, and two rare transitions.
 fibre: the Maxwellian law of the linear fibre, and the tail of the nonlinear one.
+nucleation, lj7, wca-dimer: splitting or the reactive flux beside brute force.
 """
 
 import argparse
 import math
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -193,8 +196,52 @@ def fibre() -> None:
     canvas.savefig(IMAGES / "fibre-tails.png", dpi=90)
 
 
+def beside_brute_force(
+    label: str, method: Callable[[], Estimate], plain: Callable[[], Estimate]
+) -> None:
+    """One row: each estimate with its cost, their distance in standard errors, and any warning."""
+    results, cells = [], []
+    for call in (method, plain):
+        began = time.process_time()
+        results.append(call())
+        cells += [shown(results[-1]), f"{time.process_time() - began:.0f}"]
+    ours, truth = results
+    distance = (ours.value - truth.value) / math.hypot(ours.std_error, truth.std_error)
+    row(
+        label, *cells, f"{distance:+.1f}", ", ".join(w.code for w in ours.warnings + truth.warnings)
+    )
+
+
+def comparisons(method: str) -> None:
+    header("setting", method, "CPU s", "brute force", "CPU s", "standard errors apart", "warnings")
+
+
+def nucleation() -> None:
+    comparisons("p by ams")
+    study = systems.nucleation()
+    naive = partial(tr.monte_carlo, study.problem, paths=150_000, seed=1)
+    beside_brute_force("24 × 24, β = 4", partial(split, study, replicas=200, runs=16), naive)
+
+
+def lj7() -> None:
+    comparisons("p by ams")
+    for beta, paths, runs in [(5, 2 * 10**6, 32), (7, 10**7, 16)]:
+        study = systems.lj7(beta=beta)
+        naive = partial(tr.monte_carlo, study.problem, paths=paths, seed=1)
+        beside_brute_force(f"β = {beta}", partial(split, study, replicas=200, runs=runs), naive)
+
+
+def wca_dimer() -> None:
+    comparisons("time by the reactive flux")
+    study = systems.wca_dimer(particles=16, dimension=2, density=0.7)
+    flux = partial(tr.reactive_flux, study.problem, study.xi, learn=False, runs=8)
+    naive = partial(tr.estimate_time, study.problem, route="brute-force", rel_error=0.05, seed=1)
+    beside_brute_force("16 particles in the plane, density 0.7", flux, naive)
+
+
 def main() -> None:
     parts = {"exact": exact, "allen-cahn": allen_cahn, "fibre": fibre}
+    parts |= {"nucleation": nucleation, "lj7": lj7, "wca-dimer": wca_dimer}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -8,6 +8,7 @@ from support import assert_agrees
 
 import torchrare as tr
 from torchrare import systems
+from torchrare.engine.starts import draw_starts
 
 WITHOUT_EXTRAS = [name for name in systems.descriptions() if name != "alanine-dipeptide"]
 
@@ -17,8 +18,8 @@ WITHOUT_EXTRAS = [name for name in systems.descriptions() if name != "alanine-di
 def test_every_function_of_a_system_follows_its_states(name, device, dtype):
     study = systems.build(name)
     problem, view = study.problem, study.view
-    start = problem.start.to(device, dtype).expand(3, *problem.start.shape)
-    shape = problem.dynamics.noise_shape_for(tuple(problem.start.shape))
+    start = draw_starts(problem.start, 3, 0, range(1), torch.device("cpu")).to(device, dtype)
+    shape = problem.dynamics.noise_shape_for(tuple(start.shape[1:]))
     x = problem.dynamics.step(start, start.new_ones(3, *shape))
     assert (x.shape, x.dtype, x.device.type) == (start.shape, dtype, device)
     functions = [getattr(problem, key, None) for key in ("in_a", "in_b", "score")]
@@ -48,6 +49,11 @@ def test_settings_are_converted_by_the_type_of_their_default():
         ("muller-brown", {"dimension": "1"}, "dimension must be a whole number of at least 2"),
         ("allen-cahn", {"points": "1e6"}, "points must be at most"),
         ("allen-cahn", {"dt": "1"}, "for a stable step"),
+        ("nucleation", {"size": "2"}, "size must be a whole number of at least 3"),
+        ("nucleation", {"dt": "0.2"}, "for a stable step"),
+        ("wca-dimer", {"particles": "20"}, "at least 26 particles"),
+        ("wca-dimer", {"particles": "1e5"}, "particles must be at most"),
+        ("wca-dimer", {"dimension": "4"}, "dimension must be 2 or 3"),
         ("optical-fibre", {"score": "height"}, "score must be one of 'width', 'delay'"),
         ("optical-fibre", {"sigma": "-1"}, "sigma must be zero or a positive"),
     ],

@@ -21,6 +21,7 @@ from torchrare.report.pictures import (
     plot_traces,
     plot_transition_states,
 )
+from torchrare.report.snapshots import plot_snapshots
 
 __all__ = [
     "plot_arrhenius",
@@ -37,6 +38,7 @@ __all__ = [
     "plot_runs",
     "plot_samples",
     "plot_shooting",
+    "plot_snapshots",
     "plot_traces",
     "plot_training",
     "plot_transition_states",

@@ -22,6 +22,7 @@ from torchrare.report.drawing import GREY, INK, SIZE, NothingToDraw
 from torchrare.report.equilibrium import plot_free_energy, plot_ranking
 from torchrare.report.learning import plot_training
 from torchrare.report.scenes import Scene
+from torchrare.report.snapshots import draw_snapshots
 from torchrare.results.estimates import Estimate
 
 STYLE: dict[str, Any] = {
@@ -71,6 +72,10 @@ def _candidates(
     section = "How it happens"
     field = "One typical path: position against time."
     yield section, "The field", field, partial(pictures.draw_field, scene)
+    stages = "One typical path, from its start to its end."
+    if scene.box is not None and scene.arrays["particles"].shape[2] == 3:
+        stages += " Each is a slice as wide as the box, so particles off its plane look smaller."
+    yield section, "Configurations", stages, partial(draw_snapshots, scene)
     where = "Where the weighted paths spend their time."
     if len(scene.labels) == 2:
         where = (

@@ -156,15 +156,20 @@ def draw_field(scene: Scene, ax: Axes | None) -> Axes:
     ax, values = axes(ax), np.ma.masked_invalid(scene.arrays["field"])
     low, high = scene.extent or (-0.5, values.shape[1] - 0.5)
     times = scene.arrays["field_times"]
-    reach = max(-values.min(), values.max())
-    signed = min(-values.min(), values.max()) > reach / 10
-    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": _DENSITY}
+    style = field_colours(values)
     extent = (times[0], max(times[-1], times[0] + 1e-12), low, high)
     image = ax.imshow(values.T, origin="lower", aspect="auto", extent=extent, **style)
     ax.figure.colorbar(image, ax=ax, label="field").outline.set_visible(False)  # type: ignore[operator]
     ax.set_xlabel(with_unit("time", scene.time_unit))
     ax.set_ylabel("position" if scene.extent else "index")
     return ax
+
+
+def field_colours(values: Array) -> dict[str, Any]:
+    """Arguments for `imshow`. A field of both signs is white at 0."""
+    reach = max(-values.min(), values.max())
+    signed = min(-values.min(), values.max()) > reach / 10
+    return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if signed else {"cmap": _DENSITY}
 
 
 def draw_committor(scene: Scene, ax: Axes | None) -> Axes:

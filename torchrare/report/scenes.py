@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,9 @@ from torchrare.systems import Study, View
 SCENE_FILE, _VERSION = "scene.safetensors", 1
 _POINTS, _BINS = 161, 110
 _MOST_PATHS, _TRACES, _TRACE_FRAMES, _CLOUD, _FIELD_FRAMES = 4000, 40, 1000, 4000, 400
+_SNAPSHOTS = 6
 _CHUNK_NUMBERS = 2**18
+_SHAPES = {"profile": ("points",), "image": ("x", "y"), "particles": ("particles", "2 or 3")}
 
 
 @dataclass(eq=False)
@@ -35,6 +38,7 @@ class Scene:
         labels, units, periods: Of each variable. A period of 0 means none.
         limits: The range of each variable.
         extent: The ends of a field's axis.
+        box, marked: As in a `View`.
         threshold: The level that a `FinalTime` asks of the first variable, if that is its score.
         is_slice: Whether the grids hold the state's other coordinates at their medians.
         is_timed: Whether the committor depends on time, and so is shown at time 0.
@@ -42,7 +46,8 @@ class Scene:
             "in_a" and "in_b", the committor's "logit" and the "density" of paths; "cloud", rows
             of (*variables, logit); "transition_states", rows of (*variables, weight);
             "traces", rows of (path, time, *variables); and one path's
-            "field", (frames, points), with its "field_times".
+            "field", (frames, points), with its "field_times", and its "images" or "particles" at
+            "snapshot_times".
     """
 
     title: str = ""
@@ -52,6 +57,8 @@ class Scene:
     periods: list[float] = field(default_factory=list)
     limits: list[tuple[float, float]] = field(default_factory=list)
     extent: list[float] | None = None
+    box: float | None = None
+    marked: list[int] = field(default_factory=list)
     threshold: float | None = None
     is_slice: bool = False
     is_timed: bool = False
@@ -98,6 +105,7 @@ def make_scene(
         camera.add_paths(paths)
         if view.profile is not None:
             camera.add_field(paths, view.profile)
+        camera.add_snapshots(paths, view)
     return scene
 
 
@@ -162,15 +170,16 @@ class _Camera:
     device: torch.device
     scene: Scene
 
-    def values(self, name: str, function: Callable[..., Any], rows: Tensor, dim: int = 1) -> Array:
+    def values(self, name: str, function: Callable[..., Any], rows: Tensor) -> Array:
         parts = []
         for chunk in rows.split(max(1, _CHUNK_NUMBERS // rows[0].numel())):
             with torch.no_grad(), blaming(name, chunk := chunk.to(self.device)):
                 value = function(chunk)
-            if dim == 1:
+            if name not in _SHAPES:
                 check.per_state(name, value, chunk)
-            elif not isinstance(value, Tensor) or value.dim() != 2:
-                raise TorchrareError(f"{name} must return a tensor of shape (n, points).")
+            elif not isinstance(value, Tensor) or value.dim() != 1 + len(_SHAPES[name]):
+                shape = ", ".join(_SHAPES[name])
+                raise TorchrareError(f"{name} must return a tensor of shape (n, {shape}).")
             parts.append(value.detach().to("cpu", torch.float64))
         return torch.cat(parts).numpy()
 
@@ -252,12 +261,51 @@ class _Camera:
         arrays["traces"] = np.concatenate(traces)
 
     def add_field(self, paths: Paths, profile: StateFunction) -> None:
-        """Show a typical path: that of median duration."""
-        likely = _by_weight(paths, _TRACES)
-        index = int(likely[paths.durations[likely].argsort()[_TRACES // 2]])
+        index = _typical(paths)
         states = _spread(paths[index], _FIELD_FRAMES)
-        self.scene.arrays["field"] = self.values("profile", profile, states, dim=2)
+        self.scene.arrays["field"] = self.values("profile", profile, states)
         self.scene.arrays["field_times"] = _spread(paths.times(index), _FIELD_FRAMES).numpy()
+
+    def add_snapshots(self, paths: Paths, view: View) -> None:
+        if view.image is None and view.particles is None:
+            return
+        index, scene = _typical(paths), self.scene
+        frames = _milestones(self.project(paths[index]))
+        states = paths[index][frames]
+        if view.image is not None:
+            scene.arrays["images"] = self.values("image", view.image, states)
+        elif view.particles is not None:
+            positions = scene.arrays["particles"] = self.values("particles", view.particles, states)
+            _, count, axes = positions.shape
+            needed = max(view.marked, default=0) + 1
+            if axes not in (2, 3) or count < needed or not np.isfinite(positions).all():
+                raise TorchrareError(
+                    f"particles must return finite positions, (n, {needed} or more, 2 or 3), but "
+                    f"they have shape (n, {count}, {axes})."
+                )
+            scene.box, scene.marked = view.box, list(view.marked)
+        scene.arrays["snapshot_times"] = paths.times(index)[frames].numpy()
+
+
+def _typical(paths: Paths) -> int:
+    """The path of median duration."""
+    likely = _by_weight(paths, _TRACES)
+    return int(likely[paths.durations[likely].argsort()[_TRACES // 2]])
+
+
+def _milestones(seen: Array) -> list[int]:
+    """The ends of a path, and the frames at which it has for good gone each fifth of the way.
+
+    Even times would mostly show it waiting in a well.
+    """
+    progress = np.nan_to_num((seen - seen[0]) @ (seen[-1] - seen[0]))
+    secured = np.minimum.accumulate(progress[::-1])[::-1]
+    inner = np.searchsorted(secured, np.linspace(0, secured[-1], _SNAPSHOTS)[1:-1])
+    frames = {0, *inner.tolist(), len(seen) - 1}
+    while len(frames) < min(_SNAPSHOTS, len(seen)):  # One jump passed several marks.
+        start, end = max(pairwise(sorted(frames)), key=lambda gap: gap[1] - gap[0])
+        frames.add((start + end) // 2)
+    return sorted(frames)
 
 
 def _limits(values: Array, period: float) -> tuple[float, float]:

@@ -9,7 +9,10 @@ from typing import TYPE_CHECKING, Any
 from torchrare.errors import TorchrareError
 
 if TYPE_CHECKING:
+    from torchrare.systems.cluster import lj7
+    from torchrare.systems.dimer import wca_dimer
     from torchrare.systems.dipeptide import alanine_dipeptide
+    from torchrare.systems.droplet import nucleation
     from torchrare.systems.fibre import optical_fibre
     from torchrare.systems.phase_field import allen_cahn
     from torchrare.systems.study import Study, View
@@ -31,11 +34,14 @@ __all__ = [
     "double_well",
     "drifted_brownian",
     "gaussian_walk",
+    "lj7",
     "muller_brown",
+    "nucleation",
     "optical_fibre",
     "parameters",
     "three_hole",
     "underdamped_double_well",
+    "wca_dimer",
 ]
 
 # name: (module, description). The function is the name with underscores. Modules load on first
@@ -47,6 +53,9 @@ _SYSTEMS = {
     "three-hole": (".wells", "Two wells in the plane, joined by two competing channels"),
     "muller-brown": (".wells", "A rugged, curved valley in ten dimensions"),
     "allen-cahn": (".phase_field", "A noisy field that flips from one phase to the other"),
+    "nucleation": (".droplet", "A droplet of the stable phase that grows in a plane field"),
+    "lj7": (".cluster", "Seven discs that rearrange from a hexagon to a trapezoid"),
+    "wca-dimer": (".dimer", "A bond that stretches in a periodic fluid of soft spheres"),
     "gaussian-walk": (".walks", "The far tail of a random walk at a final time"),
     "optical-fibre": (".fibre", "A light pulse that random birefringence spreads too wide"),
     "alanine-dipeptide": (".dipeptide", "A peptide in vacuum that flips from C7eq to C7ax"),

@@ -1,6 +1,6 @@
 """A problem together with the hints that help to solve it and to draw it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
@@ -21,6 +21,10 @@ class View:
             (n, variables), to (n,).
         profile: For a field, its values along one axis, from (n, *shape) to (n, points).
         extent: The two ends of that axis.
+        image: For a field in two dimensions, its values, from (n, *shape) to (n, x, y).
+        particles: Their positions, from (n, *shape) to (n, particles, 2 or 3).
+        box: The side of their periodic square or cube, if they have one.
+        marked: The indices of the particles to highlight, and to centre the picture on.
         time_unit: The unit of `dynamics.dt`, such as "ps".
     """
 
@@ -28,6 +32,10 @@ class View:
     landscape: StateFunction | None = None
     profile: StateFunction | None = None
     extent: tuple[float, float] | None = None
+    image: StateFunction | None = None
+    particles: StateFunction | None = None
+    box: float | None = None
+    marked: Sequence[int] = ()
     time_unit: str = ""
 
     def __post_init__(self) -> None:
@@ -38,7 +46,13 @@ class View:
             )
         for label, variable in self.variables.items():
             check.function(f"The variable {label!r}", variable)
-        _check_optional_functions(self, "landscape", "profile")
+        _check_optional_functions(self, "landscape", "profile", "image", "particles")
+        if self.box is not None:
+            object.__setattr__(self, "box", check.positive("box", self.box))
+        if not isinstance(self.marked, Sequence):
+            raise TorchrareError("marked must be a list of indices of particles, such as [0, 1].")
+        marked = tuple(check.count("An index in marked", index, least=0) for index in self.marked)
+        object.__setattr__(self, "marked", marked)
 
 
 @dataclass(frozen=True, eq=False)
