@@ -207,9 +207,7 @@ def beside_brute_force(
         cells += [shown(results[-1]), f"{time.process_time() - began:.0f}"]
     ours, truth = results
     distance = (ours.value - truth.value) / math.hypot(ours.std_error, truth.std_error)
-    row(
-        label, *cells, f"{distance:+.1f}", ", ".join(w.code for w in ours.warnings + truth.warnings)
-    )
+    row(label, *cells, f"{distance:+.1f}", ", ".join(ours.warning_codes + truth.warning_codes))
 
 
 def comparisons(method: str) -> None:

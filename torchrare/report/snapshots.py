@@ -66,7 +66,7 @@ def _draw_particles(scene: Scene, cells: list[Axes]) -> None:
     _, count, dimension = frames.shape
     if marked or box is None:
         frames = frames - frames[:, marked or slice(None)].mean(1, keepdims=True)
-    shifts = np.zeros((1, dimension))
+    shifts: Array = np.zeros((1, dimension))
     if box is not None:
         frames = frames - box * np.round(frames / box)
         shifts = box * (np.indices((3,) * dimension).reshape(dimension, -1).T - 1)

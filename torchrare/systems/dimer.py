@@ -9,13 +9,14 @@ from torchrare import checks as check
 from torchrare.dynamics import Underdamped
 from torchrare.dynamics.forces import gradient
 from torchrare.errors import TorchrareError
+from torchrare.pairs.sums import pair_sum
 from torchrare.problems import StateFunction, Transition
 from torchrare.systems.study import Study, View
 
 _RANGE = 2 ** (1 / 6)  # Of the repulsion, and also the dimer's compact length.
 _A, _START, _B = 1.1 * _RANGE, 1.15 * _RANGE, 1.9 * _RANGE
 _NARROWEST = 3.0  # In a narrower box the stretched dimer runs into its own image.
-_MOST_PARTICLES = 2048  # Every pair is listed.
+_MOST_PARTICLES = 32768
 _RELAXING_STEPS = 60
 
 
@@ -59,14 +60,10 @@ def wca_dimer(
             f"The box is {side:.3g} wide, and the stretched dimer needs {_NARROWEST:g}. Use at "
             f"least {math.ceil(density * _NARROWEST**dimension)} particles, or a lower density."
         )
-    first, second = torch.triu_indices(particles, particles, 1, device="cpu")[:, 1:]
 
     def energy(q: Tensor) -> Tensor:
-        apart = q[:, first] - q[:, second]
-        squared = (apart - side * torch.round(apart / side)).square().sum(2)
-        sixth = squared**-3
-        repulsion = torch.where(squared < _RANGE**2, 4 * (sixth * sixth - sixth) + 1, 0)
-        return repulsion.sum(1) + height * (1 - (2 / _RANGE * _length(q) - 3) ** 2) ** 2
+        bond = height * (1 - (2 / _RANGE * _length(q) - 3) ** 2) ** 2
+        return bond + pair_sum(_repulsion, q, _RANGE, box=side)
 
     def length(state: Tensor) -> Tensor:
         return _length(state[:, 0])
@@ -91,6 +88,11 @@ def wca_dimer(
     # Splitting does badly here: whether a path crosses is largely in its first momenta.
     defaults = {"method": "reactive-flux", "learn": False, "runs": 8}
     return Study(problem, xi=length, view=view, defaults=defaults)
+
+
+def _repulsion(r: Tensor, i: Tensor, j: Tensor) -> Tensor:
+    sixth = r**-6
+    return torch.where(i + j > 1, 4 * (sixth * sixth - sixth) + 1, 0)  # Not within the dimer.
 
 
 def _length(q: Tensor) -> Tensor:
