@@ -16,7 +16,9 @@ WITHOUT_EXTRAS = [name for name in systems.descriptions() if name != "alanine-di
 @pytest.mark.parametrize("name", WITHOUT_EXTRAS)
 @pytest.mark.parametrize(("device", "dtype"), [("cpu", torch.float64), ("meta", torch.float32)])
 def test_every_function_of_a_system_follows_its_states(name, device, dtype):
-    study = systems.build(name)
+    # A large fluid searches for its pairs, and meta tensors hold no positions to search.
+    small = {"particles": 27} if (name, device) == ("wca-dimer", "meta") else {}
+    study = systems.build(name, **small)
     problem, view = study.problem, study.view
     start = draw_starts(problem.start, 3, 0, range(1), torch.device("cpu")).to(device, dtype)
     shape = problem.dynamics.noise_shape_for(tuple(start.shape[1:]))
