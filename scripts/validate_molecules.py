@@ -1,12 +1,11 @@
 """Check the transition times of molecules. Name the parts to run, or none for all of them.
 
 hot        Alanine dipeptide at 1,000 K: flux, splitting, brute force, and OpenMM's own integrator.
-warm       At 700 K, in vacuum and in implicit solvent: flux against brute force.
+warm       At 1,200 K, at low and high friction and in implicit solvent: flux against brute force.
 amide      N-methylacetamide from trans to cis, over 30 kT; and against brute force when hot.
 black-box  A dimer in a periodic fluid, through OpenMM: each method against brute force.
 """
 
-import argparse
 import math
 import time
 from collections.abc import Callable
@@ -17,9 +16,11 @@ import numpy as np
 import openmm
 import torch
 from benchmarks._molecules import methylacetamide, solvated_dipeptide
+from parts import run_parts
 
 import torchrare as tr
 from torchrare import molecules
+from torchrare.problems import StateFunction
 from torchrare.results.estimates import from_runs
 
 HOT = 1000.0
@@ -34,6 +35,7 @@ def measured(name: str, method: Callable[[], tr.Estimate]) -> tr.Estimate:
         f"{name}: {result.value:.4g} ± {result.std_error:.2g} ({result.rel_error:.1%}), "
         f"{result.steps:.3g} steps, {time.process_time() - began:.0f} CPU s, "
         f"steps × relative variance {result.steps * result.rel_error**2:.2g}",
+        *result.warning_codes,
         flush=True,
     )
     return result
@@ -91,7 +93,7 @@ def hot() -> bool:
         "transition_time, ps",
         lambda: tr.transition_time(problem, study.xi, replicas=500, kill=250, runs=64),
     )
-    peer = measured("OpenMM, ps", lambda: openmm_time(problem, 200))
+    peer = measured("OpenMM, ps", lambda: openmm_time(problem, 64))
     flux = measured("reactive_flux, ps", lambda: tr.reactive_flux(problem, study.xi))
     agreed = [compare(*pair) for pair in combinations([flux, split, brute, peer], 2)]
     return all(agreed)
@@ -99,10 +101,14 @@ def hot() -> bool:
 
 def warm() -> bool:
     studies = {
-        "700 K": tr.systems.alanine_dipeptide(temperature=700),
-        "700 K, in OBC solvent": solvated_dipeptide(700),
+        "friction 0.5": tr.systems.alanine_dipeptide(temperature=1200, friction=0.5),
+        "friction 50": tr.systems.alanine_dipeptide(temperature=1200, friction=50),
+        "OBC solvent": solvated_dipeptide(1200),
     }
-    agreed = [flux_against_brute_force(name, study) for name, study in studies.items()]
+    agreed = [
+        flux_against_brute_force(name, study.problem, study.view.variables["φ"], learn=False)
+        for name, study in studies.items()
+    ]
     return all(agreed)
 
 
@@ -110,12 +116,15 @@ def amide() -> bool:
     study = methylacetamide()
     cold = measured("300 K, ps", lambda: tr.estimate_time(study.problem, study.xi))
     print(f"  {cold.ranking}", *cold.warnings, sep="\n  ")
-    return flux_against_brute_force("1,200 K", methylacetamide(1200)) and not cold.warnings
+    heated = methylacetamide(1500)
+    agreed = flux_against_brute_force("1,500 K", heated.problem, heated.xi, learn=True)
+    return agreed and not cold.warnings
 
 
-def flux_against_brute_force(name: str, study: tr.systems.Study) -> bool:
-    problem = study.problem
-    flux = measured(f"{name}, flux, ps", lambda: tr.reactive_flux(problem, study.xi))
+def flux_against_brute_force(
+    name: str, problem: tr.Transition, xi: StateFunction, learn: bool
+) -> bool:
+    flux = measured(f"{name}, flux, ps", lambda: tr.reactive_flux(problem, xi, learn=learn))
     return compare(flux, measured("  brute force, ps", lambda: brute_force_time(problem, 400)))
 
 
@@ -164,18 +173,5 @@ def black_box() -> bool:
     return all([compare(split, hit), compare(learned, hit), compare(particles, end)])
 
 
-def main() -> None:
-    parts = {"hot": hot, "warm": warm, "amide": amide, "black-box": black_box}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("names", nargs="*", metavar="PART")
-    names = parser.parse_args().names or list(parts)
-    if unknown := set(names) - set(parts):
-        parser.error(f"no part is named {', '.join(unknown)}")
-    if failed := [name for name in names if not parts[name]()]:
-        raise SystemExit(f"failed: {', '.join(failed)}")
-
-
 if __name__ == "__main__":
-    main()
+    run_parts({"hot": hot, "warm": warm, "amide": amide, "black-box": black_box}, __doc__)

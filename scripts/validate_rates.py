@@ -4,13 +4,13 @@ coverage  How often its intervals, and those of free_energy, hold the truth over
 warm      The PyRETIS well and the three-hole, against brute force and splitting.
 """
 
-import argparse
 import math
 import warnings
 from collections.abc import Callable
 
 import torch
 from benchmarks._inertial import position, pyretis_well, three_hole
+from parts import run_parts
 from torch import Tensor
 
 import torchrare as tr
@@ -75,19 +75,6 @@ def warm() -> bool:
     return agree
 
 
-def main() -> None:
-    parts = {"coverage": coverage, "warm": warm}
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("names", nargs="*", metavar="PART")
-    names = parser.parse_args().names or list(parts)
-    if unknown := set(names) - set(parts):
-        parser.error(f"no part is named {', '.join(unknown)}")
-    warnings.simplefilter("ignore")  # They are counted from the results.
-    if failed := [name for name in names if not parts[name]()]:
-        raise SystemExit(f"failed: {', '.join(failed)}")
-
-
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")  # They are counted from the results.
+    run_parts({"coverage": coverage, "warm": warm}, __doc__)
