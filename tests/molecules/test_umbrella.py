@@ -12,7 +12,7 @@ import torchrare as tr
 KELVIN, WINDOWS, SPRING, REPEATS = 600.0, 16, 120.0, 8
 KT = 0.008314462618 * KELVIN
 CENTRES = np.linspace(-math.pi, math.pi, WINDOWS, endpoint=False)
-EDGES = np.linspace(-math.pi, math.pi, 13)
+FINE = (np.arange(1200) + 0.5) * 2 * math.pi / 1200 - math.pi
 
 
 def umbrella_angles(molecule):
@@ -46,29 +46,28 @@ def umbrella_angles(molecule):
     return np.array([[list(window(centre)) for centre in CENTRES] for _ in range(REPEATS)])
 
 
-def unbinned_wham(angles):
-    """Minus the log of each bin's share."""
-    angles = angles.ravel()
-    biases = SPRING * (1 - np.cos(angles - CENTRES[:, None])) / KT
+def wham(angles):
+    """Minus the log of each bin's share. It is solved on cells far finer than a window."""
+    counts = np.histogram(angles, len(FINE), (-math.pi, math.pi))[0]
+    biases = SPRING * (1 - np.cos(FINE - CENTRES[:, None])) / KT
     offsets, factors = np.ones(WINDOWS), np.exp(-biases)
     for _ in range(1000):
-        weights = 1 / (offsets @ factors)
+        weights = counts / (offsets @ factors)
         offsets = weights.sum() / (factors @ weights)
-    return -np.log(np.histogram(angles, EDGES, weights=weights)[0] / weights.sum())
+    return -np.log(weights.reshape(12, -1).sum(1) / weights.sum())
 
 
 def test_the_profile_of_alanine_agrees_with_umbrella_sampling_in_openmm():
     study = tr.systems.alanine_dipeptide(temperature=KELVIN)
     angles = umbrella_angles(study.problem.dynamics.molecule)
-    truth = unbinned_wham(angles)
-    jackknife = [unbinned_wham(np.delete(angles, left_out, 0)) for left_out in range(REPEATS)]
+    truth = wham(angles)
+    jackknife = [wham(np.delete(angles, left_out, 0)) for left_out in range(REPEATS)]
     truth_errors = np.std(jackknife, axis=0) * math.sqrt(REPEATS - 1)
 
     result = tr.free_energy(study.problem, study.view.variables["φ"], depth=20)
     assert result.warnings == []
-    fine = (np.arange(1200) + 0.5) * 2 * math.pi / 1200 - math.pi
     profile, errors = (
-        np.interp(fine, result.arrays["points"], result.arrays[name], period=2 * math.pi)
+        np.interp(FINE, result.arrays["points"], result.arrays[name], period=2 * math.pi)
         for name in ("free_energy", "free_energy_errors")
     )
     found = logsumexp(-profile) - logsumexp(-profile.reshape(12, -1), axis=1)
