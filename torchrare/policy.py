@@ -123,8 +123,12 @@ FEWEST_COORDINATE_ROUNDS, MOST_COORDINATE_ROUNDS = 3, 14
 GOOD_CROSSINGS, FAIR_CROSSINGS = 0.08, 0.025
 COORDINATE_HIDDEN = (16, 16)  # It is evaluated, with its gradient, in every step of a walker.
 COORDINATE_GAIN = 1.2  # Learning goes on while a round makes walkers mix this much faster.
-COORDINATE_TIME_SHARE = 0.3  # Of a time budget, after which no round begins.
+# Of a time budget: no round of learning begins that would end later, and no pilot or test.
+COORDINATE_TIME_SHARE, FLUX_PILOTS_TIME_SHARE = 0.3, 0.7
 COORDINATE_FITS, COORDINATE_ROUNDS_KEPT = 2, 3  # A fit carries log q about 8 kT down the barrier.
+# A fit is halved until the logit changes by no more in one step. Sound fits stay under 1.1 even on
+# a barrier of 40 kT, and those that threw walkers off had 4 to 9.
+STEEPEST_LOGIT, CLIFF_HALVINGS = 1.5, 6
 SHOTS_PER_ROUND = 1024  # They place the surface q = 1/2 to about 0.03.
 SHOT_REACH = 2.5  # Beyond this logit, too few shots reach the other set to say how few.
 BURST_CHANGE = 1.2  # The RMS change of the logit in a burst. More makes its target too skewed.
@@ -134,7 +138,11 @@ HOT_BARRIER_LEFT = 2.5  # In their own kT. A full bias would favour the channel 
 # The other routes spend about this on learning and pilots. A slow back end waits for the last path.
 BRUTE_FORCE_STEPS, BRUTE_FORCE_STEPS_IF_SLOW = 4e7, 1e6
 BRUTE_FORCE_IF_IN_DOUBT = 25  # Times that budget: minutes, to be rid of a warning.
-BRUTE_FORCE_MARGIN = 1.8  # On a variance that 64 paths give to 35%.
+# On the variance. The error bar of the most runs gives it to 11%, and that of the fewest to 35%.
+BRUTE_FORCE_MARGIN, MOST_PLAIN_RUNS = 1.3, 1024
+ARRIVALS_FOR_COST = 10  # They give the cost of brute force to 30%.
+# Of that cost. Pilots of the flux that need more would hardly pay, even if they then succeed.
+FLUX_PILOTS_SHARE = 0.25
 PLAIN_PATHS, PATHS_PER_PLAIN_RUN = 64, 16
 PLAIN_STEPS, PLAIN_STEPS_IF_BLACK_BOX = 2048, 32  # The least for a pilot path: some tens of cycles.
 SPLITTING_PILOT_REPLICAS = 256

@@ -25,9 +25,15 @@ def test_arrivals_are_followed_until_they_have_forgotten_how_they_came():
 
 
 def test_brute_force_takes_over_when_it_costs_less_or_the_flux_is_in_doubt():
-    result = tr.estimate_time(sluggish(1000.0), x, rel_error=0.01)
+    result = tr.estimate_time(sluggish(1000.0), x, rel_error=0.014)
     assert result.method == "brute_force" and "pilots of the flux" in result.notes[0]
     assert_is_the_plain_time(result, sluggish(1000.0), paths=5000, precision=0.02)
+
+
+def test_a_flux_in_doubt_is_not_made_precise_and_names_the_cheaper_route():
+    result = tr.reactive_flux(sluggish(1000.0), x, learn=False, rel_error=0.02)
+    assert "basin-not-at-equilibrium" in result.warning_codes and "not rare" in result.notes[0]
+    assert result.steps < 6 * result.diagnostics["pilot_steps"]
 
 
 def test_a_variable_that_folds_one_well_onto_the_other_shows_both():

@@ -34,9 +34,10 @@ def test_barriers_of_any_height(barrier, dt):
     assert result.arrays["free_energy"][points.abs() < 1.1].isfinite().all()
 
 
-def test_on_the_tensor_back_end():
-    result = tr.free_energy(well(3, tilt=1.0, dt=0.08), x, backend="tensor", bins=32)
-    assert result.backend == "tensor"
+def test_on_the_tensor_back_end_with_no_time_to_spare():
+    """The flux's test on this back end runs the pilots that the budget leaves out here."""
+    result = tr.free_energy(well(3, tilt=1.0, dt=0.08), x, backend="tensor", bins=32, seconds=1e-3)
+    assert (result.backend, result.warning_codes) == ("tensor", ["time-budget"])
     assert_profile(result, lambda q: 3 * quartic(q) + q, precision=0.05)
 
 
@@ -115,7 +116,7 @@ def test_a_basin_that_only_heat_finds_is_warned_of():
 
 
 def test_a_set_with_no_bottom_is_warned_of():
-    problem = inertial(lambda q: 6 * torch.exp(-4 * q[:, 0] ** 2) - q[:, 0].abs(), [-1.0])
+    problem = inertial(lambda q: 6 * torch.exp(-4 * q[:, 0] ** 2) - q[:, 0].abs(), [-1.0], dt=0.05)
     assert "unbounded-basin" in tr.free_energy(problem, x, runs=8).warning_codes
 
 
@@ -131,6 +132,9 @@ def test_a_set_with_no_bottom_is_warned_of():
         ({"variable": [x, x, x]}, "one function of the states, or two"),
         ({"runs": 8, "error": 0.1}, "not both"),
         ({"period": [1, 2]}, "for each variable"),
+        ({"period": 360}, "varies by only .* period of 360"),
+        ({"variable": lambda s: 57 * x(s), "period": 6.28}, "moves by .* period of 6.28"),
+        ({"variable": lambda s: x(s) + (x(s) > 0), "period": 6}, "even with a period of 6"),
         ({"problem": tr.systems.gaussian_walk().problem}, "needs a Transition"),
     ],
 )
@@ -142,5 +146,5 @@ def test_bad_input(arguments, cause):
 def test_two_variables_that_both_hide_the_barrier():
     pair = [lambda s: x(s) + y(s) / 10, lambda s: s[:, 0, 2]]
     potential = disguised_well().dynamics.potential
-    problem = inertial(lambda q: potential(q) + 8 * q[:, 2] ** 2, [0.0, -1.0, 0.0], of=y)
+    problem = inertial(lambda q: potential(q) + 8 * q[:, 2] ** 2, [0.0, -1.0, 0.0], dt=0.05, of=y)
     assert "hidden-barrier" in tr.free_energy(problem, pair, runs=8).warning_codes

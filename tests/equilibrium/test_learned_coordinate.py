@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from support import assert_agrees
 
 import torchrare as tr
 from torchrare.committor import validate_by_shooting
+from torchrare.committor.coordinate import refinement
 
 
 @cache
@@ -58,6 +60,19 @@ def test_a_missed_channel_is_found():
     )
     result = tr.reactive_flux(problem, x)
     assert_agrees(result, tr.exact.solve(problem).passage_time, precision=0.055)
+
+
+def test_only_part_of_a_fit_with_a_cliff_is_taken():
+    def fit_with_a_cliff(committor, *arguments):
+        fit(committor, *arguments)
+        committor.network.weights[0].mul_(100 if len(cliffs) == 1 else 1)
+        cliffs.append(committor)
+
+    fit, cliffs = refinement.fit, []
+    with mock.patch.object(refinement, "fit", fit_with_a_cliff):
+        result = tr.reactive_flux(well(), x)
+    assert cliffs and result.committor.history["crossing_rate"].all()
+    assert_agrees(result, exact_time(), precision=0.055)
 
 
 def test_it_starts_from_the_sets_alone(tmp_path):

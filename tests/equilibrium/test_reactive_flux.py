@@ -6,7 +6,7 @@ from functools import cache
 
 import pytest
 import torch
-from landscapes import exact_time, quartic, well, x
+from landscapes import assert_profile, exact_time, quartic, well, x
 from support import assert_agrees, assert_close
 
 import torchrare as tr
@@ -41,10 +41,20 @@ def test_the_time_is_that_of_the_chain(parameters):
 
 
 def test_on_the_tensor_back_end():
-    parameters = {"barrier": 4.0, "dt": 0.05}
+    parameters = {"barrier": 3.0, "dt": 0.08}
     result = tr.reactive_flux(well(**parameters), x, learn=False, backend="tensor")
     assert result.backend == "tensor"
     assert_agrees(result, exact_time(**parameters), precision=0.05)
+    assert_profile(result, lambda q: 3 * quartic(q), precision=0.05)
+
+
+def test_a_long_step_gives_the_time_of_the_chain_and_not_that_of_boltzmanns_law():
+    """The two differ by 6.5%. The mass and the temperature only change the units."""
+    dynamics = tr.Underdamped(lambda q: (4 * quartic(q) + q / 2).sum(1), 2, 0.1, 1, mass=2.0)
+    result = tr.reactive_flux(replace(well(), dynamics=dynamics), x, learn=False, rel_error=0.01)
+    assert_agrees(result, 2 * exact_time(tilt=1.0, dt=0.05), precision=0.01)
+    assert_agrees(result.observables["time back"], 2 * exact_time(tilt=-1, dt=0.05), precision=0.02)
+    assert result.warning_codes == ["coarse-time-step"]
 
 
 def test_the_time_back_and_the_free_energy():

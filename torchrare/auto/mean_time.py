@@ -14,7 +14,7 @@ from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.jobs import Checkpoint, Job, Table, resumable
 from torchrare.methods.equilibrium.stays import started_in_b
 from torchrare.methods.equilibrium.variables import check_problem, irreversibility
-from torchrare.methods.equilibrium.walkers import Context
+from torchrare.methods.equilibrium.walkers import Context, OverBudget
 from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, transition_process
 from torchrare.problems import StateFunction, Transition
@@ -122,7 +122,7 @@ class _Chooser:
         is_fused = paths.engine.name == "fused"
         budget = policy.BRUTE_FORCE_STEPS if is_fused else policy.BRUTE_FORCE_STEPS_IF_SLOW
         if route == "brute-force":
-            self._run_plain(paths, paths.until, "whole")
+            self._run_whole(paths, budget)
             return route, "Brute force was asked for.", self._brute_force(paths)
         black_box = self.options.problem.dynamics.black_box
         fewest = policy.PLAIN_STEPS_IF_BLACK_BOX if black_box else policy.PLAIN_STEPS
@@ -144,18 +144,24 @@ class _Chooser:
                 f"Splitting was chosen because {rare}, and {cause}.",
                 self._split(self.xi),
             )
+        # Brute force assumes nothing, so it is worth much more than a flux that is in doubt.
+        in_doubt = policy.BRUTE_FORCE_IF_IN_DOUBT * budget
         try:
-            flux = self._prepare()
+            if (flux := self._prepare_unless_dearer(paths)) is None:
+                return self._plainly(paths, ", and the pilots of the flux were costing too much")
         except NoEquilibrium as failure:
+            if self._is_affordable(paths, min(in_doubt, self.context.steps_left()), "again"):
+                return self._plainly(paths, ", and the pilots of the flux failed")
             why = f"Splitting was chosen because {rare}, and the flux route failed. {failure}"
             return "splitting", why, self._split(self.xi)
-        # Brute force assumes nothing, so it is worth much more than a flux that is in doubt.
-        rival = policy.BRUTE_FORCE_IF_IN_DOUBT * budget if flux.plan.doubts else flux.plan.cost
+        rival = min(in_doubt if flux.plan.doubts else flux.plan.cost, self.context.steps_left())
         if rival > budget and self._is_affordable(paths, rival, "again"):
             also = "were in doubt" if flux.plan.doubts else "foretold more"
             return self._plainly(paths, f", and the pilots of the flux {also}")
         if flux.is_sound:
             why = f"{rare}, and the dynamics is reversible"
+        elif not self.context.affords(self.context.steps):
+            why = f"{rare}, and no time was left for a pilot of splitting"
         elif flux.committor is not None and self._splits_well(flux.committor):
             why = f"Splitting was chosen because {rare}, and the pilots of the flux were in doubt."
             return "splitting", why, self._split(flux.committor)
@@ -170,14 +176,60 @@ class _Chooser:
         self.plain = self.job.run(pilot, policy.PLAIN_PATHS)
         self.context.steps += int(self.plain["steps"].sum())
 
+    def _run_whole(self, paths: PlainPaths, budget: float) -> None:
+        """A pilot whose paths all reach B. With `seconds`, they get ever more steps to do so."""
+        if self.context.seconds is None:
+            return self._run_plain(paths, paths.until, "whole")
+        until = budget / policy.PLAIN_PATHS
+        while True:
+            self._run_plain(paths, until, "whole")
+            if self.plain["arrived"].all():
+                return None
+            if self.context.time_left(0.5) < 0 or until >= paths.until:
+                raise TorchrareError(
+                    f"Only {int(self.plain['arrived'].sum())} of {policy.PLAIN_PATHS} plain paths "
+                    f"reached B in {until:.2g} steps each, so brute force cannot answer in "
+                    f"{self.context.seconds:g} s. Allow more, or leave out the route."
+                )
+            until *= 2
+
+    def _plain_cost(self, paths: PlainPaths) -> float:
+        """The steps that brute force would take, from a longer pilot if few paths arrived."""
+        for _ in range(2):
+            arrived, steps = int(self.plain["arrived"].sum()), self.plain["steps"]
+            cost = 4 * float(steps.sum())
+            if not 0 < arrived < policy.ARRIVALS_FOR_COST or not self.context.affords(cost):
+                break
+            self._run_plain(paths, 4 * float(steps.max()), "longer")
+        return self._mean_steps() / self._longest_mean(1.0)
+
+    def _mean_steps(self) -> float:
+        """Those of a transition, if waiting times are exponential."""
+        return float(self.plain["steps"].sum() / self.plain["arrived"].sum())
+
+    def _prepare_unless_dearer(self, paths: PlainPaths) -> FluxRoute | None:
+        """The pilots of the flux, or None if they grow dear beside a brute force that works."""
+        context = self.context
+        if self.options.keep_paths or (cost := self._plain_cost(paths)) == math.inf:
+            return self._prepare()
+        context.most_steps = context.steps + policy.FLUX_PILOTS_SHARE * cost
+        try:
+            return self._prepare()
+        except OverBudget:
+            pass
+        finally:
+            context.most_steps = math.inf
+        # Twice the cost allows for its noise. Some paths may still turn out to be trapped.
+        affordable = self._is_affordable(paths, min(2 * cost, context.steps_left()), "instead")
+        return None if affordable else self._prepare()
+
     def _longest_mean(self, budget: float) -> float:
         """The most steps for a transition at which brute force stays within `budget`."""
         return float(budget * self.asked["rel_error"] ** 2 / policy.BRUTE_FORCE_MARGIN)
 
     def _is_affordable(self, paths: PlainPaths, budget: float, label: str) -> bool:
         longest = self._longest_mean(budget)
-        mean = float(self.plain["steps"].sum() / self.plain["arrived"].sum())
-        if self.options.keep_paths or mean > 1.5 * longest:
+        if self.options.keep_paths or self._mean_steps() > 1.5 * longest:
             return False
         if not self.plain["arrived"].all():  # Some may be in a trap that the first steps hid.
             self._run_plain(paths, 12 * longest, label)
@@ -190,14 +242,18 @@ class _Chooser:
 
     def _brute_force(self, paths: PlainPaths) -> Estimate:
         steps, asked = self.plain["steps"], self.asked
-        # A pilot seldom sees the tail, so its spread counts as at least half an exponential's.
-        spread = max(float((steps.var() / steps.mean() ** 2).nan_to_num(0)), 0.5)
+        # Waits are taken as exponential unless the pilot, whose spread is noisy, shows otherwise.
+        spread = float((steps.var() / steps.mean() ** 2).nan_to_num(0))
+        noise = math.exp(4 / math.sqrt(len(steps)))  # Two standard errors.
+        spread = noise * spread if spread > noise else min(max(noise * spread, 0.5), 1.0)
         wanted = policy.BRUTE_FORCE_MARGIN * spread / asked["rel_error"] ** 2
         spent = (self.context.seconds or 0) - (left := self.context.time_left())
         if left < math.inf:  # The pilots' time, compiling included, overstates the cost of a path.
             wanted = min(wanted, 4 * len(steps) * max(left, 0) / spent)
-        runs = asked["runs"] or policy.PLAIN_PATHS
-        count = policy.PATHS_PER_PLAIN_RUN if asked["runs"] else max(1, math.ceil(wanted / runs))
+        wanted = max(wanted, policy.PLAIN_PATHS)
+        count = math.ceil(wanted / policy.MOST_PLAIN_RUNS)
+        runs = asked["runs"] or math.ceil(wanted / count)
+        count = policy.PATHS_PER_PLAIN_RUN if asked["runs"] else count
         sample = replace(paths, replicas=count, seed=self.job.seed_for("plain", "sample"))
         result = brute_force(self.job, sample, runs)
         self.context.steps += result.steps

@@ -1,5 +1,6 @@
 """The mean time from A to B, from Boltzmann's law on the barrier and shots in both directions."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,6 +21,7 @@ from torchrare.methods.equilibrium.crossings import Crossings, Gun
 from torchrare.methods.equilibrium.flux import Plan, make_plan, sample_flux
 from torchrare.methods.equilibrium.mixing import PILOT_WALKERS, Pilot, alternately, equilibrate
 from torchrare.methods.equilibrium.placement import place_from_start
+from torchrare.methods.equilibrium.shadow_work import Descents
 from torchrare.methods.equilibrium.variables import (
     check_problem,
     check_variable,
@@ -102,7 +104,7 @@ def reactive_flux(
         context = Context(job, problem, options.placement, limit, asked["seconds"])
         reactive.check_ends(context.example)
         route = prepare(context, coordinate, learn, features, observables, asked["rel_error"])
-        return job.finish(route.sample(reactive, asked))
+        return job.finish(_with_cheaper_route(route.sample(reactive, asked), problem))
 
 
 def check_effort(rel_error: Any, runs: Any, seconds: Any) -> dict[str, Any]:
@@ -126,6 +128,7 @@ class FluxRoute:
     """What pilots have fixed: a frozen coordinate, its bias, and the sizes of the final runs."""
 
     gun: Gun
+    descents: Descents
     pilot: Pilot
     plan: Plan
     inputs: PositionInputs
@@ -143,7 +146,9 @@ class FluxRoute:
         before = context.steps
 
         def final() -> Estimate:
-            result, crossings = sample_flux(self.gun, self.pilot, self.plan, reactive, asked)
+            result, crossings = sample_flux(
+                self.gun, self.descents, self.pilot, self.plan, reactive, asked
+            )
             result = replace(result, arrays=result.arrays | self._states(crossings))
             return _with_time_step(self._ranked(result, crossings), context, self.pilot)
 
@@ -217,8 +222,21 @@ def prepare(
         gun, bias = Gun(walkers, observables), placement.bias
         homes = alternately(placement.in_a, placement.in_b, PILOT_WALKERS)
     pilot = context.remember("pilot", lambda: equilibrate(gun.walkers, bias, homes))
-    plan = context.remember("plan", lambda: make_plan(gun, pilot, rel_error))
-    return FluxRoute(gun, pilot, plan, inputs, committor, learn)
+    descents = Descents(context)
+    plan = context.remember("plan", lambda: make_plan(gun, descents, pilot, rel_error))
+    return FluxRoute(gun, descents, pilot, plan, inputs, committor, learn)
+
+
+def _with_cheaper_route(result: Estimate, problem: Transition) -> Estimate:
+    """Say so if the event is not rare enough for the flux to pay."""
+    plain = result.value / problem.dynamics.dt / result.rel_error**2 if result.value else math.inf
+    if not plain < result.steps / 2:
+        return result
+    text = (
+        f"This transition is not rare: brute force would reach the same error in about {plain:.1g} "
+        "steps, and assumes nothing. estimate_time chooses it where it is cheaper."
+    )
+    return replace(result, notes=[*result.notes, text])
 
 
 def _with_time_step(result: Estimate, context: Context, pilot: Pilot) -> Estimate:

@@ -61,16 +61,12 @@ def learn_coordinate(
     found: Round = {"in_b": way.placement.in_b, "stock": way.placement.states, "ends": None}
     rounds: list[Round] = []
     while True:
-        attempt = partial(_round_if_usable if rounds else _round, gun, in_a, found)
-        if (outcome := context.remember("round", attempt)) is None:
-            # The last network gathers more data, for a better fit.
-            committor.load_state_dict(rounds[-1]["weights"])
-            outcome = context.remember("round", partial(_round, gun, in_a, found))
-            outcome = outcome | {"crossing_rate": outcome["crossing_rate"] * (len(rounds) > 1)}
-        found = outcome
+        found = context.remember("round", partial(_round, gun, in_a, found))
         rounds.append(found | {"weights": copy.deepcopy(committor.state_dict())})
         context.job.report(f"learning the coordinate, round {len(rounds)}", 1 - 0.7 ** len(rounds))
-        is_late = len(rounds) > 1 and context.time_left(policy.COORDINATE_TIME_SHARE) < 0
+        is_late = len(rounds) > 1 and not context.affords(
+            rounds[-1]["steps"] - rounds[-2]["steps"], policy.COORDINATE_TIME_SHARE
+        )
         if _is_done(rounds) or is_late:
             break
         committor.load_state_dict(
@@ -107,17 +103,28 @@ def _fit(context: Context, committor: Committor, rounds: list[Round]) -> dict[st
         BurstExamples(committor, as_bursts(context, committor, one["bursts"])) for one in kept
     ]
     shots = [torch.cat([one[name] for one in kept]) for name in ("shot_states", "shot_sides")]
+    limit = max(policy.STEEPEST_LOGIT, _steepness(context, committor, rounds[-1]))
     for _ in range(policy.COORDINATE_FITS):
+        before = copy.deepcopy(committor.state_dict())
         fit(committor, [*examples, outcomes(committor, *shots)], context.seed())
+        # Where no burst or shot has yet crossed, nothing bounds the fit, and it builds a cliff.
+        # No bias can follow that, and walkers blow up on it, so only part of such a fit is taken.
+        for _ in range(policy.CLIFF_HALVINGS):
+            if _steepness(context, committor, rounds[-1]) <= limit:
+                break
+            for name, parameter in committor.named_parameters():
+                parameter.lerp_(before[name], 0.5)
     return dict(committor.state_dict())
 
 
-def _round_if_usable(gun: Gun, in_a: Tensor, last: Round) -> Round | None:
-    """None if the fit has a cliff, across which no bias can be placed."""
-    try:
-        return _round(gun, in_a, last)
-    except NoEquilibrium:
-        return None
+def _steepness(context: Context, committor: Committor, last: Round) -> float:
+    """The largest change of the logit in one thermal step, at the states of the `last` round."""
+    positions = torch.cat([last["bursts"]["positions"], last["stock"][:, 0]]).to(context.example)
+    with torch.inference_mode(False), torch.enable_grad():
+        positions = positions.clone().requires_grad_()
+        logits = committor(context.dynamics.at_positions(positions))
+        slopes = torch.autograd.grad(logits.sum(), positions)[0].cpu()
+    return float((slopes * last["step"]).reshape(len(slopes), -1).norm(dim=1).nan_to_num(0).max())
 
 
 def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
@@ -138,7 +145,8 @@ def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
     shots = gun.shoot(frames[rows], chance, unfinished=0.05)
 
     # Bursts lean on the values at their ends, so the last round's ends are starts in this one.
-    sources = [frames, frames, _hot_frames(walkers, pilot), walkers.read(placement.states)]
+    stepped = walkers.read(placement.states)
+    sources = [frames, frames, _hot_frames(walkers, pilot), stepped]
     if last["ends"] is not None:
         sources[0] = walkers.read(last["ends"].states, side=last["ends"]["side"])
     sources = [one[(in_core(placement.cores, one) == 0) & (one["fault"] == 0)] for one in sources]
@@ -156,6 +164,7 @@ def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
         "in_b": _some(arrivals if len(arrivals) >= 64 else in_b, 256, generator),
         "stock": torch.cat([_some(frames.states, 1024, generator), placement.states[:256]]),
         "ends": _some(ends, policy.STATES, generator),
+        "step": (stepped.states - placement.states)[:, 0].std(0),
         "bursts": bursts,
         "shot_states": shots.states,
         "shot_sides": shots.sides,

@@ -19,6 +19,7 @@ from torchrare.methods.equilibrium.walks import Itinerary, sample_in
 
 _FEWEST_RUNS, _MOST_RUNS = 64, 128
 MARGIN = 1.55  # On the variance that a pilot foretells, which is itself noisy.
+_FEW_RUNS_MARGIN = 1.2  # The error bar of the fewest runs is noisier too.
 _WARM_UP, _SHORTEST = 8, 32  # In correlation times.
 _MOST_WALKERS = {"fused": 256, "tensor": 8192}  # Fewer, longer walks test the equilibrium better.
 _MOST_STEPS = 2e10
@@ -36,13 +37,8 @@ class Size:
     steps: int
 
     @staticmethod
-    def of(walkers: Walkers, pilot: Pilot, steps: float, runs: int | None, share: float) -> "Size":
-        """For `steps` in all, if time allows; or for a number of `runs` that the user gave.
-
-        Args:
-            share: The share of the time that goes on the walkers.
-        """
-        context = walkers.context
+    def of(walkers: Walkers, pilot: Pilot, steps: float, runs: int | None) -> "Size":
+        """For `steps` in all, or for a number of `runs` that the user gave."""
         # A pilot that did not mix has no correlation time, and its result is warned of.
         memory = min(pilot.memory, pilot.steps / len(pilot.homes) / _SHORTEST * 2)
         memory = max(memory, pilot.bias.length)
@@ -50,9 +46,11 @@ class Size:
         if runs is not None:
             return Size(runs, 2, warm_up, 4 * shortest)
         most = _MOST_STEPS if not pilot.doubts else 4 * pilot.steps
-        steps = min(steps, most, 0.8 * share * context.time_left() * context.speed)
+        steps = min(steps, most)
         count = min(steps / shortest, _MOST_WALKERS[walkers.engine.name])
         runs = _MOST_RUNS if count >= 2 * _MOST_RUNS else _FEWEST_RUNS
+        if runs == _FEWEST_RUNS:
+            steps *= _FEW_RUNS_MARGIN
         replicas = 2 * max(1, int(count / (2 * runs)))
         return Size(runs, replicas, warm_up, max(shortest, math.ceil(steps / (replicas * runs))))
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrare.methods.equilibrium.bias import Bias, BiasEnergy, flood
+from torchrare.methods.equilibrium.bias import Bias, BiasEnergy
 from torchrare.methods.equilibrium.shots import Landings, Shots
 from torchrare.methods.equilibrium.walker import Sample
 from torchrare.methods.equilibrium.walkers import Walkers
@@ -83,9 +83,7 @@ class Gun:
         self.bias = bias
         logs = -2 * (bias.table + bias.dips + bias.pass_level).clamp(min=0)
         self._window.load(replace(bias, table=logs))
-        from_a, from_b = (flood(-bias.table, bottom, bias.axes) for bottom in bias.bottoms)
-        gaps = (torch.arange(len(from_a), device="cpu") - bias.bottoms).abs()
-        self._guess = torch.where(from_a + 1e-9 * gaps[0] < from_b + 1e-9 * gaps[1], -1, 1)
+        self._guess = torch.where(bias.beyond_pass, 1, -1)
         means = self._parts(frames).mean(0)
         shares = means.new_tensor(_MIXTURE) * (means > 0)
         self._mixture = (shares / shares.sum() / means).nan_to_num(0)

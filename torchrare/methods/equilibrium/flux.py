@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrare.errors import Caveat, NoEquilibrium
-from torchrare.methods.equilibrium import census, reactive_paths, stays
+from torchrare.methods.equilibrium import census, reactive_paths, shadow_work, stays
 from torchrare.methods.equilibrium.census import Bins, Size
 from torchrare.methods.equilibrium.crossings import Crossings, Gun
 from torchrare.methods.equilibrium.mixing import REMEDY, Pilot
+from torchrare.methods.equilibrium.shadow_work import Descents
 from torchrare.methods.equilibrium.stays import Stays
 from torchrare.methods.equilibrium.walker import Sample
 from torchrare.methods.equilibrium.walks import Itinerary, sample_in
@@ -21,7 +22,10 @@ from torchrare.results.formulas import from_terms
 from torchrare.storage.codec import stored_as
 
 _BINS = 64
-_PILOT_SHOTS, _MOST_PILOT_SHOTS = 2048, 8192
+_FEWEST_PILOT_SHOTS, _PILOT_SHOTS, _MOST_PILOT_SHOTS = 512, 2048, 8192
+_PILOT_DESCENTS = 64
+_MINOR_SHARE = 1 / 16  # Of the variance, for each of two terms that are usually cheap to measure.
+_IF_IN_DOUBT = 4  # Precision is worth only so many times the pilots, if the time may be wrong.
 _FEWEST_STARTS, _FEWEST_TESTERS, _MOST_TESTERS = 4, 256, 4096
 _SAMPLED_BOUNCES, _SPARSEST = 0.15, 6  # Where few stays bounce, following some adds little noise.
 _FEWEST_PATHS = 50  # The effective number of reactive shots below which errors are unreliable.
@@ -38,6 +42,7 @@ class Plan:
         ages: From which the stays in A, and in B, count; and that of the paths from the start.
         every: One reactive path in so many is followed to those ages.
         starts: How many of those the precision needs.
+        descents, descent: How many paths measure the shadow work, and their steps.
         longest: The steps of the longest reactive half of a shot.
         shots_land: Whether all that matter reached a set.
         doubts: Why the time may be wrong.
@@ -49,6 +54,8 @@ class Plan:
     ages: list[int]
     every: int
     starts: int
+    descents: int
+    descent: int
     longest: int
     shots_land: bool
     doubts: list[Caveat]
@@ -57,21 +64,29 @@ class Plan:
     def cost(self) -> float:
         """All the steps of the final runs."""
         shots = self.shots_per_step * self.steps_per_shot
-        return self.steps * (1 + shots) + self.starts * self.ages[2]
+        minor = self.starts * self.ages[2] + 2 * self.descents * self.descent
+        return self.steps * (1 + shots) + minor
+
+    def within(self, cost: float) -> "Plan":
+        """The same, scaled down to `cost` if it is dearer."""
+        share = max(cost, 0.0) / self.cost if self.cost > max(cost, 0.0) else 1.0
+        starts, descents = (math.ceil(share * count) for count in (self.starts, self.descents))
+        return replace(self, steps=share * self.steps, starts=starts, descents=descents)
 
 
-def make_plan(gun: Gun, pilot: Pilot, rel_error: float) -> Plan:
+def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> Plan:
     """Shoot from the pilot's frames, and size the final runs. None of this enters the answer."""
-    frames, dt = pilot.sample.flat(), gun.context.dynamics.dt
+    context, frames, dt = gun.context, pilot.sample.flat(), gun.context.dynamics.dt
     gun.aim(pilot.bias, frames)
     if pilot.sample["leaps"].any():
         raise NoEquilibrium(
             "A and B overlap, or lie within one step of each other, so a transition has no state "
             "between them to shoot from. Leave a gap between the sets."
         )
-    rows, chance = gun.choose(
-        frames, min(_MOST_PILOT_SHOTS, max(_PILOT_SHOTS, int(80 / rel_error)))
-    )
+    count = min(_MOST_PILOT_SHOTS, max(_PILOT_SHOTS, int(80 / rel_error)))
+    if not context.affords(count * pilot.bias.length):
+        count = _FEWEST_PILOT_SHOTS
+    rows, chance = gun.choose(frames, count)
     crossings = gun.shoot(frames[rows], chance)
     if not crossings.flux.any():
         raise NoEquilibrium(
@@ -83,41 +98,77 @@ def make_plan(gun: Gun, pilot: Pilot, rel_error: float) -> Plan:
     masses = [float(on_a.sum()), float(pilot.sample.weights.sum() - on_a.sum())]
     sides = [stays.settle(gun, crossings, 2 * i - 1, masses[i], tolerance) for i in range(2)]
     followed, ages = [side.stays for side in sides], [side.age for side in sides]
-    kept = followed[0].terms(flux, ages[0], dt)[0]
-    walker = (rows // pilot.sample.weights.shape[1])[crossings.reactive]
-    by_walker = torch.zeros_like(on_a).index_add_(0, walker, kept)
+    kept, spent = followed[0].terms(flux, ages[0], dt)
+    stay = (masses[0] - float(spent.sum())) / float(kept.sum())
 
     # The variance is a / (steps of walkers) + b / shots, which fixes the best mixture.
-    variance = float((by_walker / by_walker.mean() - on_a / on_a.mean()).var()) / len(on_a)
-    of_shots = float(kept.square().sum() / kept.sum() ** 2) - 1 / len(rows)
-    of_shots = min(max(of_shots, 0.1 * variance), variance)
-    a, b = max(variance - of_shots, 0.25 * variance) * pilot.steps, of_shots * len(rows)
+    terms = torch.zeros_like(crossings.flux).masked_scatter_(crossings.reactive, kept)
+    a, b = _variances(gun, pilot, rows, count, terms, on_a)
     bounces = max(float(stay.ended.double().mean()) for stay in followed)
     every = int(min(max(_SAMPLED_BOUNCES / (bounces + 1e-9), 1), _SPARSEST))
     cost = (float(crossings.steps.sum()) + len(flux) * sum(ages) / every) / len(rows)
-    densest = float(gun.density(frames).quantile(0.98))
-    shots_per_step = min(math.sqrt(b / (a * cost)), 24 / (densest * pilot.bias.length))
-    steps = census.MARGIN * (a + b / shots_per_step) / rel_error**2
+    densest, busy = float(gun.density(frames).quantile(0.98)), _busy_share(pilot)
+    shots_per_step = min(math.sqrt(b / (a * cost / busy)), 24 / (densest * pilot.bias.length))
+    steps = busy * census.MARGIN * (a + b / shots_per_step) / rel_error**2
 
-    survival = float((stays.from_start(gun, 256, 1, sides[0].oldest).side == 0).double().mean())
-    starts = math.ceil(8 * (1 - survival) / max(survival, 0.02) / rel_error**2)
+    descent = min(math.ceil(2 * stays.relaxation(gun, crossings)), context.max_steps)
+    works = descents.works(crossings, -1, _PILOT_DESCENTS, descent)
+    minor = [stays.start_variance(gun, sides[0].oldest, stay), float(works.var())]
+    starts, falls = (math.ceil(part / (_MINOR_SHARE * rel_error**2)) for part in minor)
+    halves = torch.maximum(crossings.forward.steps, crossings.backward.steps)
+    trapped = _trapped(crossings, rel_error)
     doubts = list(pilot.doubts)
     if pilot.mixes:
         spare = 0.015 * steps * pilot.crossing_rate
         testers = 16 * int(min(_MOST_TESTERS, max(_FEWEST_TESTERS, spare)) / 16)
-        doubts += stays.basin_doubts(gun, pilot, crossings, masses[0] / float(kept.sum()), testers)
+        if context.affords(3 * testers / pilot.crossing_rate):
+            doubts += stays.basin_doubts(gun, pilot, crossings, stay, testers)
+        elif not doubts:
+            doubts.append(context.untested())
         doubts = doubts or [*sides[0].doubts, *sides[1].doubts]
-    halves = torch.maximum(crossings.forward.steps, crossings.backward.steps)
-    longest = int(halves[crossings.reactive].max())
-    trapped = _trapped(crossings, rel_error)
-    ages.append(sides[0].oldest)
     return Plan(
-        steps, shots_per_step, cost, ages, every, starts, longest, not trapped, doubts + trapped
+        steps=steps,
+        shots_per_step=shots_per_step / busy,
+        steps_per_shot=cost,
+        ages=[*ages, sides[0].oldest],
+        every=every,
+        starts=starts,
+        descents=falls,
+        descent=descent,
+        longest=int(halves[crossings.reactive].max()),
+        shots_land=not trapped,
+        doubts=doubts + trapped,
     )
+
+
+def _variances(
+    gun: Gun, pilot: Pilot, rows: Tensor, count: int, flux: Tensor, on_a: Tensor
+) -> tuple[float, float]:
+    """The relative variance of the time from one step of a walker, and that from one shot.
+
+    Args:
+        rows, flux: The frames of the pilot that were shot from, of `count` wanted, and their flux.
+        on_a: The mass that each walker found on A's side.
+    """
+    by_walker = torch.zeros_like(on_a).index_add_(0, rows // pilot.sample.weights.shape[1], flux)
+    variance = float((by_walker / by_walker.mean() - on_a / on_a.mean()).var()) / len(on_a)
+    squares = (flux / flux.sum()).square()
+    of_walkers = max(variance - float(squares.sum()) + 1 / len(rows), 0.25 * variance)
+    # A frame gave one shot at most. The final runs have frames enough for the whole density.
+    wanted = count / pilot.sample.weights.numel() * gun.density(pilot.sample.flat()[rows])
+    of_shots = float((squares / wanted.clamp(min=1)).sum()) - 1 / count
+    return of_walkers * pilot.steps, min(max(of_shots, 0.1 * variance), variance) * count
+
+
+def _busy_share(pilot: Pilot) -> float:
+    """The share of the pilot's steps in which the final walkers do as much on A's side."""
+    rise = pilot.bias.sparing_b().table - pilot.bias.table
+    return float((-rise[pilot.bias.cells(pilot.sample["value"])]).exp().mean())
 
 
 def sample_flux(
     gun: Gun,
+    descents: Descents,
     pilot: Pilot,
     plan: Plan,
     reactive: Reactive,
@@ -130,11 +181,15 @@ def sample_flux(
     """
     context, bias, frames = gun.context, pilot.bias, pilot.sample.flat()
     gun.aim(bias, frames)
-    walking = 1 / (1 + plan.shots_per_step * plan.steps_per_shot)
-    size = Size.of(gun.walkers, pilot, plan.steps, asked["runs"], walking)
+    plan = plan.within(context.steps_left())
+    if plan.doubts:
+        plan = plan.within(_IF_IN_DOUBT * context.steps)
+    size = Size.of(gun.walkers, pilot, plan.steps, asked["runs"])
     bins = Bins.along(bias.axes[0], _BINS, frames["value"][:, 0])
     densest = float(gun.density(frames).quantile(0.98))
-    stride = max(1, int(min(bias.length / 8, 1 / (plan.shots_per_step * densest))))
+    # The gun's density has a mean of 1 under the pilot's bias, and more under that of these runs.
+    rate = plan.shots_per_step * _busy_share(pilot)
+    stride = max(1, int(min(bias.length / 8, 1 / (rate * densest))))
 
     def count_block(block: Sample) -> dict[str, Tensor]:
         on_a = (block.weights * (gun.guess(block) < 0)).sum(1)
@@ -143,12 +198,11 @@ def sample_flux(
         return sums | {"mass_a": on_a, "mass_b": on_b}
 
     def chance(block: Sample) -> Tensor:
-        return (plan.shots_per_step * stride * gun.density(block)).clamp(max=1)
+        return (rate * stride * gun.density(block)).clamp(max=1)
 
     lengths = (-(-size.warm_up // stride), -(-size.steps // stride))
-    table = census.run_final(
-        gun.walkers, pilot, size, Itinerary(stride, *lengths, census=count_block, chance=chance)
-    )
+    itinerary = Itinerary(stride, *lengths, census=count_block, chance=chance)
+    table = census.run_final(gun.walkers, replace(pilot, bias=bias.sparing_b()), size, itinerary)
     chosen = sample_in(table, "kept")
     crossings = gun.shoot(chosen, table["kept/chance"])
     sums = _add_shots(gun, plan, table, crossings)
@@ -161,18 +215,25 @@ def sample_flux(
     started = stays.from_start(gun, count, size.runs, plan.ages[2])
     terms["start_kept"] = (started.side == 0).double().view(size.runs, -1).mean(1)
     terms["start_spent"] = context.dynamics.dt * started.steps.double().view(size.runs, -1).mean(1)
+    count, works = size.runs * max(_FEWEST_STARTS, -(-plan.descents // size.runs)), {}
+    for name, side in zip("ab", (-1, 1), strict=True):
+        works[name] = descents.works(crossings, side, count, plan.descent)
+        for term in (f"kept_{name}", f"spent_{name}"):
+            terms[term] = terms[term] * shadow_work.factors(works[name], size.runs)
+    work = float(works["a"].mean())
     open_a, open_b = census.walled_in(table, [float(sums[f"mass_{s}"].sum()) for s in "ab"])
     if open_b:  # B has no equilibrium of its own, so there is no time back.
         terms["kept_b"] = terms["kept_b"] * math.nan
 
     run = table["kept/walker"] // size.replicas
+    diagnostics = census.diagnostics(pilot, size, table) | _shot_diagnostics(crossings)
     result = from_terms(
         "reactive_flux",
         terms,
         method="reactive_flux",
         backend=gun.walkers.engine.name,
         settings={"runs": size.runs},
-        diagnostics=census.diagnostics(pilot, size, table) | _shot_diagnostics(crossings),
+        diagnostics=diagnostics | {"shadow_work": work},
         **reactive_paths.describe(gun, crossings, run, size.runs, reactive),
     )
     if reactive.thin is not None:
@@ -187,6 +248,7 @@ def sample_flux(
             size, table["sum/signatures"], sums["mass_a"], sums["flux"]
         )
     doubts += [census.unbounded("A")] * open_a + _few_paths(result)
+    doubts += shadow_work.coarse_step(work, result.rel_error)
     if plan.shots_land:
         doubts += _trapped(crossings, result.rel_error)
     if not doubts or size.runs == 1:

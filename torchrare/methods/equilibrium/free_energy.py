@@ -17,7 +17,7 @@ from torchrare.jobs import Checkpoint, resumable
 from torchrare.methods.equilibrium import census
 from torchrare.methods.equilibrium.census import Bins, Size
 from torchrare.methods.equilibrium.mixing import PILOT_WALKERS, Pilot, alternately, equilibrate
-from torchrare.methods.equilibrium.placement import place_from_start
+from torchrare.methods.equilibrium.placement import NotJoined, place_from_start
 from torchrare.methods.equilibrium.variables import (
     UnusableVariable,
     check_problem,
@@ -173,7 +173,7 @@ def _sample(
     first = summarise({name: x[:, None] for name, x in sums.items()}, len(pilot.sample) // 8)
     target = asked["error"] or _ERROR[dims]
     steps = census.MARGIN * pilot.steps * (_typical_error(first) / target) ** 2
-    size = Size.of(walkers, pilot, steps, asked["runs"], 1.0)
+    size = Size.of(walkers, pilot, min(steps, context.steps_left()), asked["runs"])
     stride = max(1, min(pilot.stride, int(pilot.bias.length / _FRAMES_PER_FLIGHT * dims)))
     itinerary = Itinerary(
         stride,
@@ -227,13 +227,13 @@ def _equilibrate(walkers: Walkers, typical: Tensor, depth: float | None) -> tupl
 
     if len(walkers.variables) == 2:
         return attempt(walkers, True)
-    alone: tuple[Walkers, Pilot] | UnusableVariable
+    alone: tuple[Walkers, Pilot] | NotJoined
     try:
         alone = attempt(walkers, False)
-        if alone[1].mixes:
+        if alone[1].mixes or not context.affords(context.steps):
             return alone
         walkers = alone[0]
-    except UnusableVariable as failure:
+    except NotJoined as failure:
         alone = failure
     towards_b: Callable[[Tensor], Tensor] = closeness(context.problem.in_b)
     try:
@@ -241,11 +241,11 @@ def _equilibrate(walkers: Walkers, typical: Tensor, depth: float | None) -> tupl
         both = attempt(
             Walkers(context, [*walkers.variables, towards_b], [*walkers.periods, 0]), True
         )
-        if both[1].mixes or isinstance(alone, UnusableVariable):
+        if both[1].mixes or isinstance(alone, NotJoined):
             return both
     except UnusableVariable:
         pass
-    if isinstance(alone, UnusableVariable):
+    if isinstance(alone, NotJoined):
         raise alone
     return alone
 

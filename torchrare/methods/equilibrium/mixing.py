@@ -22,6 +22,7 @@ PILOT_WALKERS, PILOT_FRAMES = 128, 192
 SIGNIFICANT = 4.0  # In standard errors. A job makes about thirty such tests.
 FIRST_FLIGHTS, _MOST_FLIGHTS = 32, 600  # The length of a pilot, in units of `Bias.length`.
 _MEMORIES = 14  # A pilot must last this many correlation times.
+_MOST_UNSATURATIONS = 4  # So few iterations also bound the factor, at about 3.
 _ROUGH, _MOST_CORRECTIONS = 0.5, 4  # The RMS excess of visits, in kT, that calls for a correction.
 _MOST_HEATING, _MOST_SMOOTHINGS = 0.007, 3  # So much heating changes a time by about 1%.
 _LEAST_OVERLAP = 0.03  # Walkers that mix have 0.5.
@@ -87,10 +88,11 @@ def run_pilot(walkers: Walkers, bias: Bias, homes: Tensor, flights: float) -> Pi
     sample = walkers.sample(bias, homes, Itinerary(stride, PILOT_FRAMES // 4, PILOT_FRAMES))
     faults = sample["fault"][:, -1] != 0
     if faults.any():
-        # A network may have a cliff that the next fit removes. Such a pilot counts as unfaithful.
-        if not walkers.learned or 8 * faults.sum() > len(sample):
-            raise blown_up(int(faults.sum()), len(sample))
+        # A network that levels off in one channel puts a spike in the bias, which is too sharp for
+        # the walkers of another. The rest still give states for the next fit, which removes it.
         pairs = torch.arange(len(sample), device="cpu").view(-1, 2)[~faults.view(-1, 2).any(1)]
+        if not walkers.learned or 8 * len(pairs) < len(sample):
+            raise blown_up(int(faults.sum()), len(sample))
         sample = sample[alternately(pairs[:, 0], pairs[:, 1], len(sample))]
     if not walkers.learned:
         check_continuity(sample.flat(), sample[:, -1])
@@ -128,6 +130,9 @@ def equilibrate(walkers: Walkers, bias: Bias, homes: Tensor, *, patient: bool = 
         context.job.report("testing the equilibrium", 0.0)
         pilot = run_pilot(walkers, bias, homes, flights)
         homes = pilot.homes
+        # What remains is at least one more walk like this: a pilot, or the heated walkers.
+        if not context.affords(pilot.steps):
+            return replace(pilot, doubts=[context.untested(), *_doubts(pilot, False)])
         if not pilot.is_faithful and smoothings < _MOST_SMOOTHINGS:
             smoothings += 1
             bias, corrections = bias.smoothed(2.0 * 1.6**smoothings), _MOST_CORRECTIONS
@@ -135,17 +140,31 @@ def equilibrate(walkers: Walkers, bias: Bias, homes: Tensor, *, patient: bool = 
         # The first correction is made more readily, since the final runs are long.
         if is_rough(pilot, 1.0 if corrections else 0.4) and corrections < _MOST_CORRECTIONS:
             bias, corrections = bias.corrected(pilot.sample.flat()["value"]), corrections + 1
-            if pilot.mixes or corrections < 2:
+            if pilot.mixes or (corrections < 2 and flights == FIRST_FLIGHTS):
                 continue
         elif pilot.mixes:
             heated = _heated(walkers, pilot, heated)
             if heated is None or not differ(*(_summary(bias, s) for s in (pilot.sample, heated))):
                 return replace(pilot, doubts=_doubts(pilot, False))
         hopeless = not pilot.crossing_rate and (flights >= 4 * FIRST_FLIGHTS or not patient)
-        if hopeless or 2 * flights > _MOST_FLIGHTS or context.time_left() < 0:
+        if hopeless or 2 * flights > _MOST_FLIGHTS:
             return replace(pilot, doubts=_doubts(pilot, heated is not None))
-        needed = 1.3 * _MEMORIES * pilot.memory / bias.length
-        flights = min(max(needed if pilot.crossing_rate else 0, 2 * flights), _MOST_FLIGHTS)
+        needed = 1.3 * _MEMORIES * _unsaturated(pilot) / bias.length
+        longer = min(max(needed if pilot.crossing_rate else 0, 2 * flights), _MOST_FLIGHTS)
+        if not context.affords(pilot.steps * longer / flights):
+            return replace(pilot, doubts=[context.untested(), *_doubts(pilot, False)])
+        flights = longer
+
+
+def _unsaturated(pilot: Pilot) -> float:
+    """The time of an exponential decay that would show this `memory` in walks of this length.
+
+    A short walk understates it, and a pilot that is sized by that is too short again.
+    """
+    length, time = pilot.stride * PILOT_FRAMES, pilot.memory
+    for _ in range(_MOST_UNSATURATIONS):
+        time = pilot.memory / (1 + time / length * math.expm1(-length / time))
+    return time
 
 
 def signatures(bias: Bias, sample: Sample) -> Tensor:

@@ -3,6 +3,7 @@ joined and the region that matters is covered."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,12 @@ from torchrare.methods.equilibrium.axes import Axis, measure_axis
 from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.mean_force import fit_free_energy
 from torchrare.methods.equilibrium.survey import HIGHEST, OPEN_MARGIN, Survey
-from torchrare.methods.equilibrium.variables import Jump, UnusableVariable, check_continuity
+from torchrare.methods.equilibrium.variables import (
+    Jump,
+    UnusableVariable,
+    check_continuity,
+    check_periods,
+)
 from torchrare.methods.equilibrium.walker import Sample
 from torchrare.methods.equilibrium.walkers import Walkers, sound
 from torchrare.methods.equilibrium.walks import Itinerary
@@ -75,27 +81,28 @@ def place_from_start(
     def spread(own: Walkers) -> Placement:
         starts = context.starts(WINDOWS_PER_AXIS)
         settled = sound(own.sample(own.no_bias, starts, _SETTLING))[:, ::8].flat()
+        check_periods(settled, own.periods)
         states = settled.states if others is None else torch.cat([settled.states, others])
         placement = place(own, states, whole=whole, depth=depth, heat=heat)
         # Windows may have pushed a state into a part of A that the start never reaches.
         in_a = settled.states[settled["side"] == -2]
         return replace(placement, in_a=in_a) if len(in_a) else placement
 
-    def attempt() -> tuple[list[float], Placement] | str:
+    def attempt() -> tuple[list[float], Placement] | dict[str, Any]:
         own = walkers
         while True:
             try:
                 return own.periods, spread(own)
-            except NotJoined as failure:
-                return str(failure)
             except Jump as jump:
                 if own.periods[jump.index] or not jump.period:
-                    return str(jump)
+                    return {"cause": jump.despite(walkers.periods[jump.index]), "apart": False}
                 periods = [jump.period if i == jump.index else p for i, p in enumerate(own.periods)]
                 own = Walkers(context, own.variables, periods)
+            except UnusableVariable as failure:
+                return {"cause": str(failure), "apart": isinstance(failure, NotJoined)}
 
-    if isinstance(outcome := context.remember("windows", attempt), str):
-        raise UnusableVariable(outcome)
+    if isinstance(outcome := context.remember("windows", attempt), dict):
+        raise (NotJoined if outcome["apart"] else UnusableVariable)(outcome["cause"])
     periods, placement = outcome
     context.tune(placement.bias)
     context.dynamics.check_equilibrium(context.own_states(placement.states))

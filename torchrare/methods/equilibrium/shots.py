@@ -181,6 +181,7 @@ class Shots:
         return self._landings(table), list(frames), list(table["steps"].split(lengths))
 
     def _fly(self, states: Tensor, aim: int, until: int, thin: int | None) -> Table:
+        self.context.reserve(len(states))
         context, engine = self.context, self.engine
         engine.refresh()
         rows = self._aimed.rows(states, states.new_full((len(states),), aim))

@@ -23,6 +23,7 @@ _OLDEST = 3.0  # In durations of a reactive path, or in times 1 / friction.
 _AFFORDABLE_AGE, _MOST_DOUBLINGS = 2000, 7
 _AGES = (1 / 16, 1 / 8, 1 / 4, 1 / 2, 1)
 _FEWEST_KEPT, _LEAST_MASS_LEFT = 0.05, 0.3
+_PILOT_STARTS = 256
 _FIRST_REST, _LONGEST_REST = 12, 800  # In units of `Bias.length`.
 _FRAMES, _ENOUGH_REST = 96, 0.02  # A basin must be at equilibrium in this share of the time.
 
@@ -90,6 +91,8 @@ def settle(gun: Gun, crossings: Crossings, side: int, mass: float, tolerance: fl
         is_last = doubling == _MOST_DOUBLINGS or 2 * oldest > gun.context.max_steps
         if is_last or ages[-1] < oldest or drift <= max(tolerance, 2 * error):
             break
+        if not gun.context.affords(2 * int(stays.steps.sum())):
+            break
         oldest *= 2
     settled = [abs(time / times[-1] - 1) <= tolerance for time in times]
     age = next(age for i, age in enumerate(ages) if all(settled[i:]))
@@ -106,12 +109,17 @@ def settle(gun: Gun, crossings: Crossings, side: int, mass: float, tolerance: fl
     return Settling(stays, oldest, age, [Caveat("basin-not-at-equilibrium", text)])
 
 
-def _first_age(gun: Gun, crossings: Crossings, mass: float, tolerance: float) -> int:
-    """A start that relaxes slowly adds that much to the time, so a short time is followed far."""
+def relaxation(gun: Gun, crossings: Crossings) -> float:
+    """The steps in which a path from the barrier usually settles in a basin."""
     dynamics = gun.context.dynamics
     duration = float(crossings.flux @ crossings.steps.double() / crossings.flux.sum())
-    age = _OLDEST * max(duration, dynamics.inertia_time / dynamics.dt)
-    stay = mass / float(crossings.flux.sum()) / dynamics.dt
+    return _OLDEST * max(duration, dynamics.inertia_time / dynamics.dt)
+
+
+def _first_age(gun: Gun, crossings: Crossings, mass: float, tolerance: float) -> int:
+    """A start that relaxes slowly adds that much to the time, so a short time is followed far."""
+    age = relaxation(gun, crossings)
+    stay = mass / float(crossings.flux.sum()) / gun.context.dynamics.dt
     if tolerance * stay < _AFFORDABLE_AGE:
         age = max(age, min(_AFFORDABLE_AGE, stay / 2))
     return min(math.ceil(age), gun.context.max_steps)
@@ -141,6 +149,17 @@ def from_start(gun: Gun, count: int, runs: int, age: int) -> Landings:
     device = context.example.device
     starts = draw_starts(context.problem.start, count, context.seed(), range(runs), device)
     return gun.shots.fire(starts, ONLY_B, age)
+
+
+def start_variance(gun: Gun, age: int, stay: float) -> float:
+    """The relative variance of the time, from one plain path that is followed to `age`.
+
+    Args:
+        stay: The time that is left to a path which outlasts that age.
+    """
+    started = from_start(gun, _PILOT_STARTS, 1, age)
+    times = gun.context.dynamics.dt * started.steps.double() + stay * (started.side == 0)
+    return float((times.var() / times.mean() ** 2).nan_to_num(0))
 
 
 def started_in_b() -> Caveat:
@@ -193,6 +212,7 @@ def basin_doubts(
         if (
             4 * rest > _LONGEST_REST * bias.length
             or rest * context.dynamics.dt > _ENOUGH_REST * time
+            or not context.affords(4 * len(states) * itinerary.steps)
         ):
             break
         rest *= 4

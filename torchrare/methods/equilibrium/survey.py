@@ -65,15 +65,11 @@ class Survey:
     def wanted(self, whole: bool, depth: float | None) -> Tensor:
         """The cells that the next windows should cover."""
         # A set on a slope that never ends is followed only so far down.
-        # The pass may be a wild guess across a gap in the windows, so visited cells bound it.
-        top = min(self.pass_level(), float(self.energy[self.visited].max()))
-        not_too_deep = self.energy > top - HIGHEST
+        not_too_deep = self.energy > self.pass_level() - HIGHEST
         if whole or self.grid.axes[0].period:
             return (self.energy < self.ceiling(whole, depth)) & not_too_deep
         between = _between(self.bottoms(), len(self.energy))
         near_bottom = self.energy < extended(self.energy, between) + _BEYOND_BOTTOM
-        if (between & ~self.visited).any():
-            not_too_deep |= between
         return (between | near_bottom) & not_too_deep
 
     def margins(self, wanted: Tensor) -> list[tuple[float, float]]:

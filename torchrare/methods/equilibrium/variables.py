@@ -1,6 +1,7 @@
 """What the equilibrium route asks of a problem and of a variable, and how it finds out."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,12 +13,15 @@ from torchrare.engine import noise
 from torchrare.engine.probe import blaming, check_independence, probe
 from torchrare.engine.process import Process
 from torchrare.errors import NoEquilibrium, TorchrareError
+from torchrare.methods.equilibrium.axes import wrapped
 from torchrare.methods.equilibrium.walker import Sample
 from torchrare.methods.equilibrium.walkers import Context, blown_up
 from torchrare.problems import Dynamics, StateFunction, Transition
 
 _JUMP = 20.0  # A change in one step that is this many times a fast one is no motion.
 _TYPICAL_STATES, _TYPICAL_STEPS = 32, 24
+# Shares of a period: a well too narrow for the cells of a bias, and a step that skips three.
+_NARROWEST, _FASTEST = 1e-3, 1 / 16
 _USUAL_PERIODS = (2 * math.pi, math.pi, 360.0, 1.0)
 
 
@@ -136,9 +140,35 @@ class Jump(UnusableVariable):
             f"The variable jumps by {size:.3g} in a single step, so a bias along it would give "
             "wrong weights. Make it continuous; or, if it is an angle, give it a `period`."
         )
-        self.index = index
+        self.index, self.size = index, size
         near = [period for period in _USUAL_PERIODS if abs(size / period - 1) < 0.03]
         self.period = 0.0 if span > 1.03 * size else near[0] if near else max(size, span)
+
+    def despite(self, period: float) -> str:
+        """The message, if the user gave this `period`, or 0."""
+        if not period:
+            return str(self)
+        return (
+            f"The variable jumps by {self.size:.3g} in a single step even with a period of "
+            f"{period:g}. Give its true period, in its own unit, or leave that out."
+        )
+
+
+def check_periods(frames: Sample, periods: Sequence[float]) -> None:
+    """Refuse a period that is out of scale with the motion in `frames` around the start, (n,)."""
+    for index, period in enumerate(periods):
+        values, move = frames["value"][:, index], float(frames["move"][:, index].median())
+        spread = float(wrapped(values - values[0], period).std())
+        if period and spread < _NARROWEST * period:
+            found = f"varies by only {spread:.2g} around the start"
+        elif period and move > _FASTEST * period:
+            found = f"moves by {move:.2g} in a single step"
+        else:
+            continue
+        raise UnusableVariable(
+            f"The variable {found}, which does not fit a period of {period:g}. Give the period in "
+            "the variable's own unit (2π for radians, 360 for degrees), or leave it out."
+        )
 
 
 def check_continuity(frames: Sample, last: Sample) -> None:

@@ -30,6 +30,11 @@ Value = TypeVar("Value")
 _FIRST_DAMPING, _TURNS, _MOST_DAMPING = 0.01, 5.0, 0.04
 _RETUNING = 1.3  # By a smaller factor, a new friction is not worth a new kernel.
 _RUN_SIZE = 16
+_SURELY = 0.8  # Of the speed of a pilot, which makes no sums.
+
+
+class OverBudget(Exception):
+    """A stage would take the job past `Context.most_steps`."""
 
 
 @dataclass(eq=False)
@@ -42,6 +47,7 @@ class Context:
         steps: All that were taken so far.
         damping: The walkers' friction × dt.
         speed: The steps per second of the last walk.
+        most_steps: No walk or shot begins that would take `steps` beyond it.
     """
 
     job: Job
@@ -53,6 +59,7 @@ class Context:
     damping: float = _FIRST_DAMPING
     draws: int = 0
     speed: float = math.inf
+    most_steps: float = math.inf
     example: Tensor = field(init=False)
 
     def __post_init__(self) -> None:
@@ -95,6 +102,33 @@ class Context:
             return math.inf
         return self.job.remember(
             "time left", lambda: share * seconds - (time.perf_counter() - self.job.began)
+        )
+
+    def affords(self, steps: float, share: float = policy.FLUX_PILOTS_TIME_SHARE) -> bool:
+        """Whether so many more steps would end within `share` of the budget, on every rank."""
+        if self.seconds is None:
+            return True
+        left = self.time_left(share)
+        return self.job.remember("affords", lambda: steps / self.speed < left)
+
+    def steps_left(self) -> float:
+        """Those that the rest of the budget surely pays for, on every rank."""
+        if self.seconds is None:
+            return math.inf
+        left = self.time_left()
+        return self.job.remember("steps left", lambda: _SURELY * left * self.speed)
+
+    def reserve(self, steps: float) -> None:
+        """Raise `OverBudget` unless so many more steps may be taken."""
+        if self.steps + steps > self.most_steps:
+            raise OverBudget
+
+    def untested(self) -> Caveat:
+        """The warning for tests that the budget cut short."""
+        return Caveat(
+            "time-budget",
+            f"{self.seconds:g} s were too few to finish the tests of the equilibrium, so a slow "
+            "motion may have gone unseen, or may only seem to be a barrier. Allow more.",
         )
 
     def precision_doubts(self, error: float, asked: dict[str, Any]) -> list[Caveat]:
@@ -165,6 +199,7 @@ class Walkers:
         **settings: Tensor | float,
     ) -> Table:
         """The table of `Walks`, for walkers that start from `states` with these readings."""
+        self.context.reserve(len(states) * itinerary.steps)
         context, (walker, engine) = self.context, self._open()
         self.energy.load(bias)
         engine.refresh()
