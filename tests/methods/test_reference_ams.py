@@ -8,6 +8,7 @@ from chains import lattice, position
 
 import torchrare as tr
 from torchrare.engine import noise
+from torchrare.engine.base import Engine
 from torchrare.engine.tensor import strides
 
 TOP, UP = 6, 0.4
@@ -51,11 +52,13 @@ def zigzag(site):
     return site - 2.5 * (site % 2)
 
 
-@pytest.mark.parametrize("version", ["fused", "tensor", "strides"])
+@pytest.mark.parametrize("version", ["fused", "tensor", "strides", "fused large", "tensor large"])
 @pytest.mark.parametrize("xi", [lambda site: site, zigzag], ids=["rising", "zigzag"])
 @pytest.mark.parametrize(("replicas", "kill"), [(3, 1), (20, 1), (20, 13)])
 def test_every_version_equals_the_reference_run_for_run(version, xi, replicas, kill, monkeypatch):
-    where = {"backend": version}
+    where = {"backend": version.split()[0]}
+    if "large" in version:  # As for large states: a path with two stored maxima must wait.
+        monkeypatch.setattr(Engine, "most_maxima", lambda *_: 2)
     if version == "strides":  # The graph that `compile=True` builds, without the wait for Inductor.
         where = {"backend": "tensor", "compile": True}
         monkeypatch.setattr(strides, "_cache", type(strides._cache)())

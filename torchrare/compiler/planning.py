@@ -20,7 +20,7 @@ Read = tuple[int, ix.Position]  # An element of a node; a scalar's position is e
 
 _SHORT_AXIS, _MOST_UNROLLED = 4, 32
 _STORE_COST = 3  # In additions.
-_MOST_REPEATS = 4  # An array that is too large to store is stored if it is read more often.
+_MOST_REPEATS = 8  # An array that is too large to store is stored if it is read more often.
 _MOST_COPIES = 24  # Of one array's code.
 
 

@@ -1,6 +1,6 @@
-"""Shadow memory: the node that each element of each traced tensor holds.
+"""The node that each element of each traced tensor holds.
 
-Shadows belong to storages, so views and writes through views need no rule of their own.
+They belong to storages, so views and writes through views need no rule of their own.
 """
 
 import math
@@ -32,7 +32,7 @@ def scalar_type(dtype: torch.dtype) -> str:
 
 
 @dataclass
-class Shadow:
+class Contents:
     """What is known of one storage."""
 
     storage: StorageWeakRef  # It keeps later storages from this address, but frees the numbers.
@@ -52,49 +52,49 @@ class Shadow:
 
 
 class Memory:
-    """The shadows of all tensors that a trace has met."""
+    """The contents of all tensors that a trace has met."""
 
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
-        self._shadows: dict[int, Shadow] = {}
+        self._storages: dict[int, Contents] = {}
 
-    def shadow(self, tensor: Tensor, *, captured: bool = True) -> Shadow:
-        """The shadow of `tensor`. `captured` describes it if it is met for the first time."""
+    def contents(self, tensor: Tensor, *, captured: bool = True) -> Contents:
+        """What `tensor`'s storage holds. `captured` describes one that is met for the first time."""
         if tensor.layout != torch.strided:
             raise Unfusable("sparse tensors")
         storage = tensor.untyped_storage()
-        shadow = self._shadows.get(storage._cdata)
-        if shadow is None:
+        held = self._storages.get(storage._cdata)
+        if held is None:
             layout = tuple(tensor.shape[axis] for axis in _slowest_first(tensor))
-            shadow = Shadow(StorageWeakRef(storage), tensor.dtype, layout, captured)
-            self._shadows[storage._cdata] = shadow
-        if not shadow.is_traced and isinstance(tensor, torch.nn.Parameter):
-            shadow.is_data, shadow.parameter = True, tensor if shadow.captured else None
-        return shadow
+            held = Contents(StorageWeakRef(storage), tensor.dtype, layout, captured)
+            self._storages[storage._cdata] = held
+        if not held.is_traced and isinstance(tensor, torch.nn.Parameter):
+            held.is_data, held.parameter = True, tensor if held.captured else None
+        return held
 
     def read(self, tensor: Tensor) -> Value:
         """The present contents of `tensor`, which later writes leave alone."""
-        shadow, dtype = self.shadow(tensor), scalar_type(tensor.dtype)
-        if shadow.ids is not None:
-            return Value(self.builder, self._view(shadow, tensor).copy(), dtype)
-        if shadow.array is not None:
-            _check_dtype(shadow, tensor)
-            return shadow.array.strided(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
+        held, dtype = self.contents(tensor), scalar_type(tensor.dtype)
+        if held.ids is not None:
+            return Value(self.builder, self._view(held, tensor).copy(), dtype)
+        if held.array is not None:
+            _check_dtype(held, tensor)
+            return held.array.strided(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
         if tensor.device.type != "cpu":
             raise Unfusable(f"a tensor on the device {tensor.device}")
         # An expanded tensor is copied without its repeats.
         core = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
         # No trace writes to a parameter, so its own memory serves, and can be read again later.
         array = np.broadcast_to(
-            (core.clone() if shadow.parameter is None else core).numpy(), tensor.shape
+            (core.clone() if held.parameter is None else core).numpy(), tensor.shape
         )
-        key = (id(shadow), shadow.writes, tensor.storage_offset(), tensor.shape, tensor.stride())
-        return Known(self.builder, array, dtype, key, shadow.is_data)
+        key = (id(held), held.writes, tensor.storage_offset(), tensor.shape, tensor.stride())
+        return Known(self.builder, array, dtype, key, held.is_data)
 
-    def note_copy(self, shadow: Shadow) -> None:
+    def note_copy(self, held: Contents) -> None:
         """Record that a constant was computed from this storage, if it is a parameter's."""
-        if shadow.parameter is not None and shadow.parameter.device.type == "cpu":
-            storage = shadow.parameter.untyped_storage()
+        if held.parameter is not None and held.parameter.device.type == "cpu":
+            storage = held.parameter.untyped_storage()
             whole = torch.empty(0, dtype=torch.uint8, device="cpu").set_(storage)
             self.builder.note_copy(whole.numpy())
 
@@ -105,43 +105,43 @@ class Memory:
     def prepare_write(self, tensor: Tensor) -> None:
         """Turn a constant storage into nodes, before part of it is overwritten."""
         self.check_size(tensor)
-        shadow, length = self.shadow(tensor), _length(tensor)
-        if shadow.is_traced:
+        held, length = self.contents(tensor), _length(tensor)
+        if held.is_traced:
             return
         whole = self.read(tensor.detach().as_strided((length,), (1,), 0))
         if not whole.is_large:
-            shadow.ids = whole.ids.copy()
+            held.ids = whole.ids.copy()
         else:
-            shape = shadow.layout if math.prod(shadow.layout) == length else (length,)
-            shadow.array = Array(self.builder, whole.reshape(shape).node)
+            shape = held.layout if math.prod(held.layout) == length else (length,)
+            held.array = Array(self.builder, whole.reshape(shape).node)
 
     def write(self, tensor: Tensor, value: Value) -> None:
-        shadow, length = self.shadow(tensor, captured=False), _length(tensor)
+        held, length = self.contents(tensor, captured=False), _length(tensor)
         value = value.to(scalar_type(tensor.dtype))
         # Reshaping spares reductions the handling of `keepdim`.
         fits = math.prod(value.shape) == tensor.numel()
         if value.shape != tensor.shape:
             value = value.reshape(tensor.shape) if fits else value.expand(tensor.shape)
-        if not tensor.numel() and shadow.is_traced:
+        if not tensor.numel() and held.is_traced:
             return
         is_whole = tensor.numel() == length
         if length > self.builder.sizes.unrolled and (
-            isinstance(value, Array) or (shadow.array is not None and not is_whole)
+            isinstance(value, Array) or (held.array is not None and not is_whole)
         ):
-            self._write_array(shadow, tensor, value)
+            self._write_array(held, tensor, value)
             return
-        if shadow.ids is None or len(shadow.ids) != length:  # `out=` may have resized it.
-            shadow.ids, shadow.array = np.full(length, FOREIGN), None
-        self._view(shadow, tensor)[...] = value.ids
+        if held.ids is None or len(held.ids) != length:  # `out=` may have resized it.
+            held.ids, held.array = np.full(length, FOREIGN), None
+        self._view(held, tensor)[...] = value.ids
 
-    def _write_array(self, shadow: Shadow, tensor: Tensor, value: Value) -> None:
-        _check_dtype(shadow, tensor)
+    def _write_array(self, held: Contents, tensor: Tensor, value: Value) -> None:
+        _check_dtype(held, tensor)
         builder, length = self.builder, _length(tensor)
         piece = Array(builder, value.node)
         if tensor.numel() == length:
             whole = piece.rearrange(lambda x: x.transpose(_slowest_first(tensor)))
         else:
-            base = shadow.array or Value(builder, shadow.ids, value.dtype)
+            base = held.array or Value(builder, held.ids, value.dtype)
             offset = int(tensor.storage_offset())
             box = arrays.overwrite(builder, base.node, piece.node, tensor.stride(), offset)
             if box is not None:
@@ -150,15 +150,15 @@ class Memory:
                 steps = zip(np.indices(tensor.shape, sparse=True), tensor.stride(), strict=True)
                 places = offset + sum(index * step for index, step in steps)
                 whole = put(base, np.unravel_index(places, base.shape), piece, None)
-        shadow.ids, shadow.array = None, Array(builder, whole.node)
+        held.ids, held.array = None, Array(builder, whole.node)
 
-    def _view(self, shadow: Shadow, tensor: Tensor) -> np.ndarray:
-        assert shadow.ids is not None
-        _check_dtype(shadow, tensor)
+    def _view(self, held: Contents, tensor: Tensor) -> np.ndarray:
+        assert held.ids is not None
+        _check_dtype(held, tensor)
         if not tensor.numel():
             return np.empty(tensor.shape, np.int64)
         strides = [8 * step for step in tensor.stride()]
-        return np.ndarray(tensor.shape, np.int64, shadow.ids, 8 * tensor.storage_offset(), strides)
+        return np.ndarray(tensor.shape, np.int64, held.ids, 8 * tensor.storage_offset(), strides)
 
 
 def _length(tensor: Tensor) -> int:
@@ -170,6 +170,6 @@ def _slowest_first(tensor: Tensor) -> list[int]:
     return sorted(range(tensor.dim()), key=lambda axis: -tensor.stride()[axis])
 
 
-def _check_dtype(shadow: Shadow, tensor: Tensor) -> None:
-    if tensor.dtype != shadow.dtype:
+def _check_dtype(held: Contents, tensor: Tensor) -> None:
+    if tensor.dtype != held.dtype:
         raise Unfusable("Tensor.view(dtype)")

@@ -192,7 +192,7 @@ class _FunctionGuard(TorchFunctionMode):
         for tensor in _tensors(items):
             while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
                 tensor = torch._C._functorch.get_unwrapped(tensor)
-            if self.memory.shadow(tensor).is_traced:
+            if self.memory.contents(tensor).is_traced:
                 return True
         return False
 
@@ -231,7 +231,7 @@ _describe = functools.cache(_Operator)
 
 
 class _Recorder(TorchDispatchMode):
-    """Runs each ATen operation, and its lowering on the shadows of its arguments."""
+    """Runs each ATen operation, and its lowering on the nodes of its arguments."""
 
     def __init__(self, memory: Memory) -> None:
         super().__init__()
@@ -255,26 +255,26 @@ class _Recorder(TorchDispatchMode):
         if operator.is_random:
             raise Unfusable(f"random numbers drawn by torch.{operator.name}")
         if operator.name == "lift_fresh":  # How torch.tensor() announces a new tensor.
-            memory.shadow(args[0], captured=False)
-        shadows = [memory.shadow(x) for x in _tensors([args, list(kwargs.values())])]
+            memory.contents(args[0], captured=False)
+        sources = [memory.contents(x) for x in _tensors([args, list(kwargs.values())])]
         if operator.is_view:
             return func(*args, **kwargs)
         written = [args[i] if i < len(args) else kwargs.get(name) for i, name in operator.written]
         targets = list(_tensors(written))
-        if any(memory.shadow(target).captured for target in targets):
+        if any(memory.contents(target).captured for target in targets):
             raise Unfusable(f"{operator.label}, which changes a captured tensor")
         # Forward-mode autograd works out shapes on the meta device.
         to_meta = str(kwargs.get("device")) == "meta"
         if to_meta or operator.name in _FACTORIES or operator.name in _ASSERTIONS:
-            shadows = []
-        if not any(shadow.is_traced for shadow in shadows):
+            sources = []
+        if not any(source.is_traced for source in sources):
             result = func(*args, **kwargs)
-            for source in shadows:
+            for source in sources:
                 memory.note_copy(source)
             for tensor in _tensors([result, targets]):
-                shadow = memory.shadow(tensor, captured=False)
-                shadow.writes += 1
-                shadow.is_data |= any(source.is_data for source in shadows)
+                held = memory.contents(tensor, captured=False)
+                held.writes += 1
+                held.is_data |= any(source.is_data for source in sources)
                 if "empty" in operator.name:  # Leftover bytes must not reach the cache's key.
                     tensor.zero_()
             return result
@@ -317,7 +317,7 @@ class _Recorder(TorchDispatchMode):
         return result
 
     def _fill_mask(self, index: Tensor | None) -> Tensor | None:
-        if index is None or index.dtype != torch.bool or not self.memory.shadow(index).is_traced:
+        if index is None or index.dtype != torch.bool or not self.memory.contents(index).is_traced:
             return index
         self.met_mask = True
         return torch.ones_like(index)

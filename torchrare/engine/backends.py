@@ -1,10 +1,12 @@
 """Chooses a back end."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 
 from torchrare import checks as check
+from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe, probe_rows
 from torchrare.engine.process import Process
@@ -32,10 +34,12 @@ def open_engine(
     place = check.device(getattr(start, "device", None) if device is None else device)
     starts = draw_starts(start, PROBE_ROWS, 0, range(1), place)
     rows = probe_rows(starts[0])
+    starts = starts[:rows].contiguous()
     # A function that draws its own numbers must not move the global generator by being tried.
     with torch.random.fork_rng(devices=[]):
-        starts = outside_sets(process, starts, otherwise=starts)[:rows].contiguous()
-        warnings = probe(process, starts)
+        with memory.Guard() if rows < PROBE_ROWS else nullcontext():
+            starts = outside_sets(process, starts, otherwise=starts)
+            warnings = probe(process, starts)
         engine = _fused(process, starts, backend, warnings) or TensorEngine(
             process, starts, compile
         )

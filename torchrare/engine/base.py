@@ -12,6 +12,9 @@ from torchrare.engine.frames import Frames
 from torchrare.engine.process import NEVER, Process
 from torchrare.engine.replicas import Replicas
 
+_LARGE_STATE = 1024  # In bytes. The maxima of smaller states cost less than it does to count them.
+_MAXIMA_BYTES, _FEWEST_MAXIMA = 2**27, 8  # For all paths, and for each.
+
 
 class Engine(ABC):
     """Advances replicas of one process. Results never depend on how the work is sliced.
@@ -105,6 +108,12 @@ class Engine(ABC):
 
         No frame is stored. A fault may be left in `status`, for the caller to raise.
         """
+
+    def most_maxima(self, paths: int) -> int:
+        """With this many maxima above the floor, a path waits for it to rise. 0 is no limit."""
+        if self.replica_bytes < _LARGE_STATE:
+            return 0
+        return max(_FEWEST_MAXIMA, _MAXIMA_BYTES // (paths * self.replica_bytes))
 
     @abstractmethod
     def new_maxima(self, replicas: Replicas) -> Any:

@@ -2,9 +2,11 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchrare.errors import TorchrareError
 
@@ -35,6 +37,22 @@ def require(size: float, device: torch.device, what: str, remedy: str) -> None:
             f"{what} would need {size / 1e9:,.1f} GB of memory on {device}, but "
             f"{free / 1e9:,.1f} GB is free. {remedy}"
         )
+
+
+class Guard(TorchFunctionMode):
+    """Stops code whose tensors are about to exhaust the memory, before the system kills it."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.numel() > 2**24 and result._base is None:
+            # The next operation makes another such tensor, and the backward pass a few more.
+            require(
+                4 * result.nbytes,
+                result.device,
+                f"Going on from a tensor of shape {tuple(result.shape)} in your functions",
+                "For pairs of particles, torchrare.pair_sum needs no such matrix.",
+            )
+        return result
 
 
 def row_bytes(column: Tensor) -> int:

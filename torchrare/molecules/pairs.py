@@ -17,6 +17,7 @@ from torchrare.molecules.tables import Tables, dot, indices, pick
 Values = Mapping[str, Tensor]
 # A pointwise function of the squared distance, and of the values of one atom and of the other.
 PairFunction = Callable[[Tensor, Values, Values], Tensor]
+_MOST_PAIRS = 2**24  # About 5,800 atoms. Eager torch then needs gigabytes for a single replica.
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,12 @@ class Pairs:
         self, atoms: int, reach: Reach, excluded: Any = (), groups: Sequence[Any] = ()
     ) -> None:
         self._reach = reach
+        count = sum(len(first) * len(second) for first, second in groups) or atoms**2 // 2
+        if count > _MOST_PAIRS:
+            raise TorchrareError(
+                f"The batched potential takes every pair of atoms, and {count:,} are too many. Run "
+                "this system through OpenMM itself, with torchrare.molecules.OpenMMDynamics."
+            )
         listed = [between(*group) for group in groups] or [np.triu_indices(atoms, 1)]
         first, second = np.concatenate(listed, 1)
         i, j = indices(excluded).reshape(-1, 2).T

@@ -105,10 +105,9 @@ def grid_for(box: Any, cutoff: float, particles: int, axes: int) -> Grid:
 
 def _edges(box: Any, axes: int) -> tuple[np.ndarray, np.ndarray]:
     """The edge vectors, with a unit vector on each open axis, and which are periodic."""
-    if isinstance(box, Tensor) and box.dim() <= 2:
-        box = box.tolist()
+    numbers = box.tolist() if isinstance(box, Tensor) else math.inf if box is None else box
     try:
-        given = np.array(math.inf if box is None else box, dtype=np.float64)
+        given = np.array(numbers, dtype=np.float64)
     except (TypeError, ValueError, RuntimeError):
         given = np.empty(0)
     if given.shape in ((), (axes,)) and (given > 0).all():

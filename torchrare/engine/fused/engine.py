@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.fused import time_loop as loop
 from torchrare.engine.fused.layout import Layout, row_arguments
@@ -21,6 +22,7 @@ from torchrare.engine.replicas import Replicas
 
 _SLICE_SECONDS = 0.1
 _ROUND_TRIP_SECONDS = 1e-4  # Roughly what a return to Python costs.
+_FEWEST_CALLS = 8  # In a slice. Filling the lanes can cost a call or two.
 
 
 class FusedEngine(Engine):
@@ -44,13 +46,16 @@ class FusedEngine(Engine):
         self.lanes = loop.Lanes(kernel.lanes, **known)
         self.threads = torch.get_num_threads()
         self.batch = self.threads * max(2**8, 2**21 // self.replica_bytes)
+        remedy = "Use fewer threads, or backend='tensor'."
+        memory.require(self.threads * kernel.frame_bytes, self.device, "The compiled step", remedy)
         self.lane_frames = [aligned_bytes(kernel.frame_bytes) for _ in range(self.threads)]
         self._books = [
             aligned_bytes(loop.BOOKKEEPING_BYTES * kernel.lanes) for _ in self.lane_frames
         ]
         self._counters = aligned_bytes(8 * loop.COUNTERS).view(torch.int64)
         self._limits: tuple[float, int] | None = None
-        self._call_seconds = 1e-3  # Of one call of the kernel; measured as it runs.
+        # Of one call of the kernel: a cautious guess, and then measured as it runs.
+        self._call_seconds = max(1e-3, 1e-6 * self.replica_bytes)
         # What the threads may take from a store before any of them has made a step.
         self._margin = 4 * loop.CHUNK * kernel.lanes * self.threads
 
@@ -94,10 +99,13 @@ class FusedEngine(Engine):
     def advance_recording(self, replicas: Replicas, maxima: MaximaLists, floor: Tensor) -> None:
         frames_full = replicas.frames is not None and not replicas.frames.has_room(self._margin)
         if frames_full or maxima.used + self._margin > len(maxima.nodes):
-            room = 2 * len(replicas) + max(8 * self._margin, 2**21 // self.layout.node_bytes)
+            room = 2 * len(replicas) + max(2 * self._margin, 2**21 // self.layout.node_bytes)
             maxima.sweep(self.layout, floor, room, self.threads)
             self._make_room_for_frames(replicas, maxima)
-        self._advance(replicas, maxima, math.inf, NEVER)
+        quota = {"floor": floor, "size": len(replicas) // len(floor)}
+        self._advance(
+            replicas, maxima, math.inf, NEVER, most_maxima=self.most_maxima(len(replicas)), **quota
+        )
 
     def _make_room_for_frames(self, replicas: Replicas, maxima: MaximaLists | None) -> None:
         if replicas.frames is not None and not replicas.frames.has_room(self._margin):
@@ -105,22 +113,33 @@ class FusedEngine(Engine):
             replicas.frames.make_room(8 * self._margin, replicas.frame, others)
 
     def _advance(
-        self, replicas: Replicas, maxima: MaximaLists | None, ceiling: float, until: int
+        self,
+        replicas: Replicas,
+        maxima: MaximaLists | None,
+        ceiling: float,
+        until: int,
+        **more: Any,
     ) -> None:
         self._set_limits(ceiling, until)
         counters, frames = self._counters.numpy(), replicas.frames
         counters[:] = 0
-        budget = math.ceil(_SLICE_SECONDS / self._call_seconds)
+        budget = max(_FEWEST_CALLS, math.ceil(_SLICE_SECONDS / self._call_seconds))
         # Branching scans every row, so waiting that long for stragglers costs little.
         wait = 2 * _ROUND_TRIP_SECONDS + 2e-9 * len(replicas)
-        shared: dict[str, Any] = row_arguments(replicas) | {
-            "kernel": self._kernel.address,
-            "kernel_data": self._kernel.data,
-            "counters": self._counters,
-            "budget": budget,
-            "sparse_calls": budget if maxima is None else math.ceil(wait / self._call_seconds),
-            "chunk": max(1, min(512, len(replicas) // (64 * self.threads))),
-        }
+        shared: dict[str, Any] = (
+            row_arguments(replicas)
+            | more
+            | {
+                "kernel": self._kernel.address,
+                "kernel_data": self._kernel.data,
+                "counters": self._counters,
+                "budget": budget,
+                "sparse_calls": budget
+                if maxima is None
+                else max(_FEWEST_CALLS, math.ceil(wait / self._call_seconds)),
+                "chunk": max(1, min(512, len(replicas) // (64 * self.threads))),
+            }
+        )
         if maxima is not None:
             counters[loop.NODES_USED] = maxima.used
             shared |= maxima.arguments() | {"node_capacity": len(maxima.nodes)}
@@ -131,7 +150,7 @@ class FusedEngine(Engine):
         threads = zip(self.lane_frames[: max(1, len(replicas))], self._books, strict=False)
         own = [shared | {"lane_frame": frame, "bookkeeping": book} for frame, book in threads]
 
-        time_loop = loop.time_loop(self.layout, self.lanes)
+        time_loop = loop.time_loop(self.layout, self.lanes, bool(more.get("most_maxima")))
         began = time.perf_counter()
         calls = max(run_together(time_loop, own))
         if calls >= min(budget, 256):

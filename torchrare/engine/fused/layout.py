@@ -1,5 +1,6 @@
 """Where native code finds a replica: in its row, in a SIMD lane, or as a stored maximum."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -102,6 +103,14 @@ class NativeReplicas:
         links[node] = NONE
         self.head[index] = r.where(is_first, node, self.head[index])
         self.tail[index] = node
+
+    def nodes_from(self, first: Register) -> Iterator[Register]:
+        """Loop over a list, from the node `first`."""
+        node = self.r.variable(first)
+        with self.r.loop() as leave_if:
+            leave_if(node == NONE)
+            yield node.now()
+            node.set(self.links()[node])
 
     def first_above(self, index: Register, level: Register) -> Register:
         """The first node above `level` in the list of a row, or NONE."""

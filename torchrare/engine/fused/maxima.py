@@ -1,6 +1,5 @@
 """The states at which paths set a new maximum of ξ, as one linked list for each replica."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import ClassVar
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrare.compiler.routine import F64, I64, Native, Register, Routine
+from torchrare.compiler.routine import F64, I64, Native, Routine
 from torchrare.engine import memory
 from torchrare.engine.fused.layout import FRAME_WORD, NONE, Layout, NativeReplicas
 from torchrare.engine.fused.threads import run_together
@@ -78,13 +77,6 @@ def _sweeper(layout: Layout) -> Native:
         r.array("counters", I64),
     )
 
-    def nodes_from(first: Register) -> Iterator[Register]:
-        node = r.variable(first)
-        with r.loop() as leave_if:
-            leave_if(node == NONE)
-            yield node.now()
-            node.set(rows.links()[node])
-
     with r.loop() as leave_if:
         first = counters.fetch_add(_NEXT_ROW, _CHUNK)
         leave_if(first >= r.argument("rows"))
@@ -93,13 +85,13 @@ def _sweeper(layout: Layout) -> Native:
         for row in r.range(end, first):
             rows.links().prefetch(rows.head[r.minimum(row + 8, end - 1)])
             rows.head[row] = rows.first_above(row, floor[row // r.argument("size")])
-            for _ in nodes_from(rows.head[row]):
+            for _ in rows.nodes_from(rows.head[row]):
                 size.set(size + 1)
         free = r.variable(counters.fetch_add(_NODES_KEPT, size))
         for row in r.range(end, first):
             head = rows.head[row]
             rows.head[row] = NONE
-            for node in nodes_from(head):
+            for node in rows.nodes_from(head):
                 rows.append(row, free.now(), rows.node(node), pool="kept")
                 free.set(free + 1)
     return r.compile()

@@ -1,5 +1,6 @@
 """The native time loop: a replica in each SIMD lane, and a lane that finishes takes the next."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,7 +12,8 @@ from torchrare.engine.process import FIRST_FAULT, RUNNING
 NEXT_ROW, NODES_USED, FRAMES_USED, FAULT = 0, 8, 16, 24
 COUNTERS = 32
 CHUNK = 4  # A thread takes room in a store for this many times the lanes at once.
-BOOKKEEPING_BYTES = 12  # For each lane: its row, its last frame, and when its next one is due.
+# For each lane: its row, its last frame, when its next one is due, and the maxima that it may add.
+BOOKKEEPING_BYTES = 16
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,13 @@ class _Allowance:
 
 
 class _TimeLoop:
-    def __init__(self, layout: Layout, lanes: Lanes) -> None:
+    def __init__(self, layout: Layout, lanes: Lanes, has_quota: bool) -> None:
         self.r = r = Routine(as_written=True)
         self.layout, self.lanes, self.rows = layout, lanes, NativeReplicas(r, layout)
         self.frame, self.counters = r.argument("lane_frame"), r.array("counters", I64)
         book = r.argument("bookkeeping")
         self.row_of, self.due = Array(book, I32), Array(book + 8 * lanes.count, I32)
+        self.quota = Array(book + 12 * lanes.count, I32) if has_quota else None
         self.nodes = _Allowance(r, NODES_USED, "node_capacity", lanes.count)
         self.frames = _Allowance(r, FRAMES_USED, "frame_capacity", lanes.count)
         self.busy = r.variable(0)  # One bit for each lane.
@@ -99,7 +102,11 @@ class _TimeLoop:
                 is_maximum = Array(self.frame + lanes.is_maximum, I8)
                 for lane in r.bits(is_maximum.mask(lanes.count, "!=", 0) & self.busy):
                     self.rows.append(self.row_of[lane], self.nodes.take(), self.lane(lane))
+                    if self.quota:
+                        self.quota[lane] = self.quota[lane] - 1
             stopped = status.mask(lanes.count, "!=", RUNNING) & self.busy
+            if self.quota:  # These go back to their rows, still running.
+                stopped = stopped | (self.quota.mask(lanes.count, "<=", 0) & self.busy)
             for lane in r.bits(stopped):
                 self.unload(lane)
                 self.rows.status[self.row_of[lane]] = status[lane]
@@ -123,10 +130,22 @@ class _TimeLoop:
                 found_if(self.cursor >= end)
                 row = self.cursor.now()
                 self.cursor.set(row + 1)
-                with r.when(self.rows.status[row] == RUNNING):
+                with r.when(self.rows.status[row] == RUNNING), self.within_quota(row):
                     self.load(r.lowest_bit(~self.busy), row)
                     self.busy.set(self.busy | (self.busy + 1))
                     found_if(self.busy == every_lane)
+
+    def within_quota(self, row: Register) -> AbstractContextManager[None]:
+        """Drop the row's maxima up to the floor, and go on only if it may add to the rest."""
+        if self.quota is None:
+            return nullcontext()
+        r, rows = self.r, self.rows
+        rows.head[row] = rows.first_above(row, r.array("floor", F64)[row // r.argument("size")])
+        left = r.variable(r.argument("most_maxima"))
+        for _ in rows.nodes_from(rows.head[row]):
+            left.set(left - 1)
+        self.quota[r.lowest_bit(~self.busy)] = left
+        return r.when(left > 0)
 
     def load(self, lane: Register, row: Register) -> None:
         r, rows = self.r, self.rows
@@ -155,10 +174,10 @@ class _TimeLoop:
 
 
 @cache
-def time_loop(layout: Layout, lanes: Lanes) -> Native:
+def time_loop(layout: Layout, lanes: Lanes, has_quota: bool) -> Native:
     """One thread's part of `Engine.advance`. It returns how many times it called the kernel.
 
     It ends when no row is left, after `budget` calls, after `sparse_calls` calls with most lanes
     idle, or when a store is full. Replicas that are still running go back to their rows.
     """
-    return _TimeLoop(layout, lanes).emit()
+    return _TimeLoop(layout, lanes, has_quota).emit()

@@ -64,13 +64,25 @@ class TensorEngine(Engine):
         return MaximaLog.of_starts(replicas)
 
     def advance_recording(self, replicas: Replicas, maxima: MaximaLog, floor: Tensor) -> None:
-        self._advance(replicas, maxima, math.inf, NEVER)
+        is_waiting, size = None, len(replicas) // len(floor)
+        if most := self.most_maxima(len(replicas)):
+            if maxima.used > 2 * most * len(replicas):
+                maxima.prune(floor, size)
+            is_waiting = maxima.counts_above(floor, size) >= most
+            replicas.block = min(replicas.block, most)
+        self._advance(replicas, maxima, math.inf, NEVER, is_waiting)
 
     def _advance(
-        self, replicas: Replicas, maxima: MaximaLog | None, ceiling: float, until: int
+        self,
+        replicas: Replicas,
+        maxima: MaximaLog | None,
+        ceiling: float,
+        until: int,
+        is_waiting: Tensor | None = None,
     ) -> int:
         """Run one block. Returns how many replicas are still running."""
-        running = (replicas.status == RUNNING).nonzero()[:, 0]
+        is_due = replicas.status == RUNNING
+        running = (is_due if is_waiting is None else is_due & ~is_waiting).nonzero()[:, 0]
         if not len(running):
             return 0
         end = min(until, self.process.horizon or NEVER, self.process.max_steps)

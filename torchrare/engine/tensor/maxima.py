@@ -60,12 +60,19 @@ class MaximaLog:
         first = rows.new_full((total,), self.used)
         return first.scatter_reduce_(0, owner.index_select(0, above), above, "amin")[rows]
 
+    def counts_above(self, floor: Tensor, size: int) -> Tensor:
+        """How many entries of each path lie above the `floor` of its run of `size` replicas."""
+        counts = self.owner.new_zeros(size * len(floor))
+        return counts.index_add_(0, self.owner[: self.used], self._is_above(floor, size).long())
+
     def prune(self, floor: Tensor, size: int) -> None:
         """Keep only what lies above the `floor` of its run, for runs of `size` replicas."""
-        limit = floor.to(self.level.dtype).repeat_interleave(size, output_size=size * len(floor))
-        limit = limit.index_select(0, self.owner[: self.used])
-        kept = (self.level[: self.used] > limit).nonzero()[:, 0]
+        kept = self._is_above(floor, size).nonzero()[:, 0]
         for name in ("owner", *COLUMNS):
             column = getattr(self, name)
             column[: len(kept)] = column.index_select(0, kept)
         self.used = len(kept)
+
+    def _is_above(self, floor: Tensor, size: int) -> Tensor:
+        limit = floor.to(self.level.dtype).repeat_interleave(size, output_size=size * len(floor))
+        return self.level[: self.used] > limit.index_select(0, self.owner[: self.used])

@@ -145,7 +145,8 @@ class AdaptiveSplitting:
     seed: int
 
     def __post_init__(self) -> None:
-        self.bytes_per_run = 8 * self.replicas * self.engine.replica_bytes  # With its maxima.
+        copies = 24 if self.engine.most_maxima(self.replicas) else 8  # Of a state, with its maxima.
+        self.bytes_per_run = copies * self.replicas * self.engine.replica_bytes
         # About `replicas` clones are born while the probability falls by a factor e.
         per_factor_e = min(512, 2**18 // self.engine.replica_bytes) // self.runs
         self._stride = max(1, self.replicas // max(2, per_factor_e))
@@ -165,7 +166,11 @@ class AdaptiveSplitting:
 
     def advance(self, state: Population) -> float:
         """Move the paths for a moment, and then make the iterations that are decided."""
-        self.engine.advance_recording(state.replicas, state.maxima, floor=state.level)
+        floor = state.level
+        if self.engine.most_maxima(len(state.replicas)):
+            # Maxima only rise, so the next Z is at least this, and the paths that decide it run on.
+            floor = state.replicas.level.view(-1, state.size).kthvalue(state.kill).values.double()
+        self.engine.advance_recording(state.replicas, state.maxima, floor)
         if self._native.iterate(state) if self._native else self._iterate(state):
             return 1.0
         # The number of iterations is not known beforehand: this is half done at p = 1e-4.
