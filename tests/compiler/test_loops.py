@@ -21,9 +21,7 @@ ROWS = 19
 
 def network(*widths):
     torch.manual_seed(0)
-    layers = [
-        x for a, b in pairwise(widths) for x in (nn.Linear(a, b), nn.Tanh())
-    ]
+    layers = [x for a, b in pairwise(widths) for x in (nn.Linear(a, b), nn.Tanh())]
     return nn.Sequential(*layers[:-1]).double()
 
 

@@ -4,7 +4,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 from torchrare.compiler.frame import Frame
-from torchrare.compiler.graph import Node
+from torchrare.compiler.graph import FLOATS, Node
 from torchrare.compiler.jit import Processor
 from torchrare.compiler.loop_instructions import LoopWriter, OpenLoop, Operand, neutral
 from torchrare.compiler.loops import Scalars, Search
@@ -225,6 +225,9 @@ class Body:
     def _write(self, target: _Target, value: str) -> None:
         writer, place, dtype = self.writer, self.places[target.buffer], target.dtype
         indices = [self._operand(index) for index in target.indices]
+        if target.combine == "add" and dtype in FLOATS and indices[0][1] == "i32":
+            writer.add_by_lane(place, indices[0][0], value, dtype)
+            return
         if target.combine:
             old = writer.read(place, indices[0], dtype)
             value = writer.combine(target.combine, dtype, old, value)

@@ -10,7 +10,7 @@ from torchrare.compiler.graph import FLOATS, ITEM_BYTES, NUMPY_TYPES
 from torchrare.compiler.jit import Processor
 
 _STORES_PER_BARRIER = 16
-_SCALARS = {"f32": "float", "f64": "double", "i32": "i32", "i64": "i64", "bool": "i1"}
+SCALARS = {"f32": "float", "f64": "double", "i32": "i32", "i64": "i64", "bool": "i1"}
 # `contract` allows fused multiply-adds. No flag may assume away NaN or infinity.
 _FLOAT_OPS = {
     "add": "fadd contract",
@@ -52,7 +52,7 @@ class Writer:
     def __init__(self, processor: Processor, lanes: int) -> None:
         self.processor = processor
         self.lanes = lanes
-        self.types = {dtype: f"<{lanes} x {scalar}>" for dtype, scalar in _SCALARS.items()}
+        self.types = {dtype: f"<{lanes} x {scalar}>" for dtype, scalar in SCALARS.items()}
         self.types["index"] = "i64"
         self.lines: list[str] = []
         self.definitions: dict[str, str] = {}
@@ -89,7 +89,7 @@ class Writer:
             return str(value)
         # LLVM spells floats of either width as the bits of a double.
         text = "0x" + struct.pack(">d", value).hex() if dtype in FLOATS else str(value).lower()
-        return f"splat ({_SCALARS[dtype]} {text})"
+        return f"splat ({SCALARS[dtype]} {text})"
 
     def address(self, base: str, offset: int) -> str:
         return self.put(f"getelementptr inbounds i8, ptr {base}, i64 {offset}")
@@ -113,11 +113,11 @@ class Writer:
     def datum(self, offset: int, dtype: str, base: str = "%data") -> str:
         """One number of the kernel's data, in every lane."""
         return self._splat(
-            self.put(f"load {_SCALARS[dtype]}, ptr {self.address(base, offset)}"), dtype
+            self.put(f"load {SCALARS[dtype]}, ptr {self.address(base, offset)}"), dtype
         )
 
     def _splat(self, value: str, dtype: str) -> str:
-        scalar, kind = _SCALARS[dtype], self.types[dtype]
+        scalar, kind = SCALARS[dtype], self.types[dtype]
         first = self.put(f"insertelement {kind} poison, {scalar} {value}, i32 0")
         return self.put(
             f"shufflevector {kind} {first}, {kind} poison, {self.types['i32']} zeroinitializer"
@@ -212,7 +212,7 @@ class Writer:
     def _scale(self, dtype: str, values: list[str]) -> str:
         """x 2ⁿ by AVX-512's instruction, one register at a time."""
         width = 64 // ITEM_BYTES[dtype]
-        kind = f"<{width} x {_SCALARS[dtype]}>"
+        kind = f"<{width} x {SCALARS[dtype]}>"
         name = f"llvm.x86.avx512.mask.scalef.{'ps' if dtype == 'f32' else 'pd'}.512"
         parts = []
         for start in range(0, self.lanes, width):
@@ -224,7 +224,7 @@ class Writer:
             pairs = zip(parts[::2], parts[1::2], strict=True)
             parts = [self._shuffle(kind, a, b, range(2 * width)) for a, b in pairs]
             width *= 2
-            kind = f"<{width} x {_SCALARS[dtype]}>"
+            kind = f"<{width} x {SCALARS[dtype]}>"
         return self._shuffle(kind, parts[0], parts[0], range(self.lanes))
 
     def _shuffle(self, kind: str, a: str, b: str, lanes: Sequence[int]) -> str:
@@ -232,7 +232,7 @@ class Writer:
         return self.put(f"shufflevector {kind} {a}, {kind} {b}, <{len(lanes)} x i32> <{mask}>")
 
     def _lookup(self, index: str, dtype: str, offset: int, length: int) -> str:
-        scalar = "i8" if dtype == "bool" else _SCALARS[dtype]
+        scalar = "i8" if dtype == "bool" else SCALARS[dtype]
         index = self._clamp(index, "i32", 0, length - 1)
         table = self.address("%data", offset)
         pointers = self.put(f"getelementptr {scalar}, ptr {table}, {self.types['i32']} {index}")
@@ -240,7 +240,7 @@ class Writer:
 
     def gather(self, pointers: str, dtype: str) -> str:
         """A number from a different address in each lane."""
-        scalar, element = ("i8", "i8") if dtype == "bool" else (_SCALARS[dtype], dtype)
+        scalar, element = ("i8", "i8") if dtype == "bool" else (SCALARS[dtype], dtype)
         kind = f"<{self.lanes} x {scalar}>"
         arguments = [
             (f"<{self.lanes} x ptr>", pointers),
@@ -253,7 +253,7 @@ class Writer:
         return self._nonzero(value) if dtype == "bool" else value
 
     def _libm(self, function: str, dtype: str, value: str, rare: str, arguments: list[str]) -> str:
-        kind, scalar, mask = self.types[dtype], _SCALARS[dtype], self.types["bool"]
+        kind, scalar, mask = self.types[dtype], SCALARS[dtype], self.types["bool"]
         before, label = self.block, f"libm{len(self.lines)}"
         needed = self.call(f"llvm.vector.reduce.or.v{self.lanes}i1", "i1", [(mask, rare)])
         self.lines += [

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchrare.compiler.graph import FLOATS, ITEM_BYTES, NUMPY_TYPES
-from torchrare.compiler.instructions import Writer
+from torchrare.compiler.instructions import SCALARS, Writer
 
 Operand = tuple[str, str]  # A name in the IR, and its dtype.
 
@@ -93,6 +93,18 @@ class LoopWriter(Writer):
             f"call void @{name}({kind} {value}, <{self.lanes} x ptr> {pointers}, "
             f"i32 {ITEM_BYTES[dtype]}, {self.types['bool']} {self.constant(True, 'bool')})"
         )
+
+    def add_by_lane(self, offset: int, index: str, value: str, dtype: str) -> None:
+        """Add to a different element in each lane. A gather and a scatter would take longer."""
+        kind, start = self.types[dtype], self.address("%frame", offset)
+        scalar, size = SCALARS[dtype], ITEM_BYTES[dtype]
+        for lane in range(self.lanes):
+            row = self.put(f"extractelement {self.types['i32']} {index}, i32 {lane}")
+            place = self.put(f"getelementptr [{self.lanes * size} x i8], ptr {start}, i32 {row}")
+            place = self.address(place, lane * size)
+            term = self.put(f"extractelement {kind} {value}, i32 {lane}")
+            total = self.put(f"fadd {scalar} {self.put(f'load {scalar}, ptr {place}')}, {term}")
+            self.lines.append(f"store {scalar} {total}, ptr {place}")
 
     def combine(self, op: str, dtype: str, a: str, b: str) -> str:
         if dtype == "bool":

@@ -13,7 +13,7 @@ from torchrare.compiler.loops import FIRST_PAIR, OVERFLOW, PAIR_COUNT, Search
 from torchrare.compiler.routine import F32, F64, I32, I64, Array, Register, Routine
 from torchrare.pairs.grid import half_shell
 
-_COPIED, _TESTED = 8, 32  # Candidates at a time. Most cells, and most half shells, hold no more.
+_COPIED, _TESTED = 8, 64  # Candidates at a time. Most cells, and most half shells, hold no more.
 _TURN = (
     2**32
 )  # An edge, in the integers of a coordinate: their differences wrap round by themselves.
@@ -112,9 +112,8 @@ class _Searcher:
                     first = r.variable(own + 1)
                     with r.loop() as leave_if:
                         leave_if((first >= candidates) | (count > capacity))
-                        present = (
-                            Register(r, r.operand(1)) << r.minimum(candidates - first, _TESTED)
-                        ) - 1
+                        absent = Register(r, r.operand(64)) - r.minimum(candidates - first, _TESTED)
+                        present = Register(r, r.operand(-1)) >> absent
                         for k in r.bits(self._near(own, first.now()) & present):
                             i, j = numbers[own], numbers[first + k]
                             entry = r.minimum(count, capacity) * 2 + FIRST_PAIR

@@ -59,7 +59,7 @@ class Memory:
         self._storages: dict[int, Contents] = {}
 
     def contents(self, tensor: Tensor, *, captured: bool = True) -> Contents:
-        """What `tensor`'s storage holds. `captured` describes one that is met for the first time."""
+        """What `tensor`'s storage holds. `captured` describes it if it is new here."""
         if tensor.layout != torch.strided:
             raise Unfusable("sparse tensors")
         storage = tensor.untyped_storage()

@@ -14,7 +14,7 @@ from torchrare.compiler.values import Array
 from torchrare.pairs.grid import Grid, half_shell
 from torchrare.pairs.lists import PADDING
 
-_PARTICLES_PER_CELL = 4  # The search pays for each cell, and tests 32 candidates at once.
+_PARTICLES_PER_CELL = 4  # The search pays for each cell, and tests 64 candidates at once.
 
 
 class PairLists:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrare.dynamics.forces import gradient
 from torchrare.errors import TorchrareError
+from torchrare.molecules.implicit_solvent import ImplicitSolvent
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.nonbonded import Nonbonded
 from torchrare.molecules.openmm_access import check_system
@@ -50,7 +51,10 @@ class Potential:
 
     def _other_energy(self, positions: Tensor) -> Tensor:
         x = positions.permute(1, 2, 0)
-        energies = [term.energy(x) for term in self._others] or [0 * x[0, 0]]
+        energies = [
+            term.energy(x, for_force=True) if isinstance(term, ImplicitSolvent) else term.energy(x)
+            for term in self._others
+        ] or [0 * x[0, 0]]
         total = sum(energies[1:], energies[0])
         return total if total.requires_grad else total + 0 * x[0, 0]  # All terms may be flat.
 

@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -63,10 +64,15 @@ class ImplicitSolvent:
             self_charges=-self.coulomb / 2 * self.charge[:, None] ** 2,
         )
 
-    def energy(self, x: Tensor) -> Tensor:
-        """From positions, (atoms, 3, n), to energies, (n,)."""
+    def energy(self, x: Tensor, for_force: bool = False) -> Tensor:
+        """From positions, (atoms, 3, n), to energies, (n,).
+
+        `for_force` makes the gradient cheaper, and second derivatives wrong.
+        """
         t = self._tables.like(x)
-        covered = self._pairs.per_atom(x, self._covered, {"core": t.core, "screen": t.screen})
+        covered = self._pairs.per_atom(
+            x, partial(self._covered, for_force), {"core": t.core, "screen": t.screen}
+        )
         psi, (alpha, beta, gamma) = 0.5 * t.core * covered, self.rescaling
         inverse = 1 / t.core - torch.tanh(psi * (alpha + psi * (gamma * psi - beta))) / t.radius
         atoms = t.self_charges * self._screened(inverse)
@@ -86,19 +92,29 @@ class ImplicitSolvent:
             inverse = inverse - 1 / self.reach.cutoff
         return -one["charge"] * other["charge"] * self._screened(inverse)
 
-    def _covered(self, squared: Tensor, own: Values, other: Values) -> Tensor:
+    def _covered(self, for_force: bool, squared: Tensor, own: Values, other: Values) -> Tensor:
         """Twice the integral of 1 / (4 pi r^4) over the other atom, outside the own core."""
         core, screen = own["core"], other["screen"]
         inverse = torch.rsqrt(squared)
         r = squared * inverse
         # The integral runs from 1/near to 1/far; it is 0 when they meet.
-        outer = torch.maximum(r + screen, core)
-        near = torch.maximum((r - screen).abs(), core).reciprocal()
-        far = outer.reciprocal()
+        # It is stationary in both limits, so that a force can hold them still.
+        held = r.detach() if for_force else r
+        outer, inner = (
+            torch.maximum(held + screen, core),
+            torch.maximum((held - screen).abs(), core),
+        )
+        both = (outer * inner).reciprocal()
+        near, far = both * outer, both * inner
         lens = 0.25 * (r - screen**2 * inverse) * (far * far - near * near)
         terms = near - far + lens - 0.5 * inverse * torch.log(outer * near)
+        if self.screen.max() <= self.radius.min() - _OFFSET:
+            return terms
+        # Within the other atom, it is stationary only with the correction.
         if self.engulfing:
-            terms = terms + torch.where(screen - r > core, 2 / core - 2 * near, 0)
+            return terms + torch.where(screen - held > core, 2 / core - 2 * near, 0)
+        if for_force:
+            return terms + torch.where(screen - held > core, 2 * near * near * (r - held), 0)
         return terms
 
 
@@ -113,7 +129,6 @@ def from_builtin(force: Any, box: Box | None) -> ImplicitSolvent:
         solute=force.getSoluteDielectric(),
         solvent=force.getSolventDielectric(),
         tension=4 * math.pi * plain(force.getSurfaceAreaEnergy()),
-        engulfing=bool(screen.max() > radius.min() - _OFFSET),
         reach=Reach.of(force, box),
     )
 
