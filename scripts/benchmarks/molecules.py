@@ -17,7 +17,7 @@ from torchrare.engine.process import Process
 
 from .common import Row
 
-RESIDUES = (1, 3, 7, 15, 29)
+RESIDUES = (1, 3, 7, 15)
 SECONDS = 1.0
 
 
