@@ -6,7 +6,7 @@ from functools import cache
 
 import pytest
 import torch
-from landscapes import assert_profile, exact_time, quartic, well, x
+from landscapes import assert_profile, exact_time, inertial, quartic, well, x
 from support import assert_agrees, assert_close
 
 import torchrare as tr
@@ -55,6 +55,14 @@ def test_a_long_step_gives_the_time_of_the_chain_and_not_that_of_boltzmanns_law(
     assert_agrees(result, 2 * exact_time(tilt=1.0, dt=0.05), precision=0.01)
     assert_agrees(result.observables["time back"], 2 * exact_time(tilt=-1, dt=0.05), precision=0.02)
     assert result.warning_codes == ["coarse-time-step"]
+
+
+def test_the_steady_heating_of_idle_modes_is_no_part_of_the_correction():
+    def potential(q):
+        return 8 * quartic(q[:, 0]) + (4000 * q[:, 1:] ** 4).sum(1)
+
+    result = tr.reactive_flux(inertial(potential, [-1] + [0] * 40), x, learn=False, rel_error=0.03)
+    assert_agrees(result, exact_time(), precision=0.035)
 
 
 def test_the_time_back_and_the_free_energy():

@@ -1,6 +1,5 @@
 """The mean time from A to B, from Boltzmann's law on the barrier and shots in both directions."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -229,9 +228,10 @@ def prepare(
 
 def _with_cheaper_route(result: Estimate, problem: Transition) -> Estimate:
     """Say so if the event is not rare enough for the flux to pay."""
-    plain = result.value / problem.dynamics.dt / result.rel_error**2 if result.value else math.inf
-    if not plain < result.steps / 2:
+    one = result.value / problem.dynamics.dt
+    if not 0 < one < result.steps * result.rel_error**2 / 2:
         return result
+    plain = one / result.rel_error**2
     text = (
         f"This transition is not rare: brute force would reach the same error in about {plain:.1g} "
         "steps, and assumes nothing. estimate_time chooses it where it is cheaper."

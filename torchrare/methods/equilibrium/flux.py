@@ -64,7 +64,7 @@ class Plan:
     def cost(self) -> float:
         """All the steps of the final runs."""
         shots = self.shots_per_step * self.steps_per_shot
-        minor = self.starts * self.ages[2] + 2 * self.descents * self.descent
+        minor = self.starts * self.ages[2] + 4 * self.descents * self.descent
         return self.steps * (1 + shots) + minor
 
     def within(self, cost: float) -> "Plan":

@@ -37,7 +37,8 @@ class Descents:
     def works(self, crossings: Crossings, side: int, count: int, steps: int) -> Tensor:
         """The work, in kT, of `count` paths that leave reactive shots for `side`.
 
-        One that is on the other side within `steps` has the mean of the others.
+        It is that of the first `steps`, less that of as many more: every anharmonic mode does a
+        steady work, wherever the path is. A path that crosses back has the mean of the others.
         """
         dynamics, rows = self.context.dynamics, crossings.reactive.nonzero()[:, 0]
         if type(dynamics).step is not Underdamped.step or not len(rows):
@@ -47,8 +48,9 @@ class Descents:
         states, turned = crossings.states[rows], crossings.forward.side[rows] != side
         states[turned] = dynamics.reverse(states[turned])
         aim = ONLY_B if side < 0 else ONLY_A
-        landings = self._shots.fire(states.to(self.context.example), aim, steps)
-        works, settled = landings.sums[:, 0, 0], landings.side == 0
+        down = self._shots.fire(states.to(self.context.example), aim, steps)
+        after = self._shots.fire(down.states.to(self.context.example), aim, steps)
+        works, settled = (down.sums - after.sums)[:, 0, 0], (down.side == 0) & (after.side == 0)
         return torch.where(settled, works, works[settled].mean().nan_to_num(0))
 
     def _work(self, before: Tensor, after: Tensor) -> Tensor:
