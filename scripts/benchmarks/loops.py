@@ -140,8 +140,9 @@ def fields() -> list[Row]:
         return (slopes / 2 + (u * u - 1) ** 2 / 4).sum((1, 2))
 
     dynamics, sides = tr.Overdamped(energy, beta=10, dt=0.01), (64, 128, 256)
-    limits = ("_WIDEST_STRAIGHT", "_LARGEST_STRAIGHT", "_LONGEST_STRAIGHT")
-    with mock.patch.multiple(tracer, **dict.fromkeys(limits, 10**6)):
+    with mock.patch.multiple(
+        tracer, _WIDEST_STRAIGHT=1e6, _LARGEST_STRAIGHT=1e6, _LONGEST_STRAIGHT=1e6
+    ):
         unrolled, _ = fused(dynamics, -torch.ones(64, 64))
     own = [fused(dynamics, -torch.ones(side, side)) for side in sides]
     reference, *speeds = rates(unrolled, *(work for work, _ in own))

@@ -1,7 +1,7 @@
 """Compile batched PyTorch code to a native function with one replica in each SIMD lane.
 
-`tracer` runs the code and records a `graph` for one replica, by the rules in `lowerings`. `planning`
-and `loops` turn its `arrays` into loops of scalars. `expansion` puts in the formulas of
+`tracer` runs the code and records a `graph` for one replica, by the rules in `lowerings`.
+`planning` and `loops` turn its `arrays` into loops of scalars. `expansion` puts in the formulas of
 `vectormath`, `schedule` and `pieces` order the result, `emitter`, `body` and `instructions` write
 it as LLVM IR, and `jit` turns that into the machine code of a `kernel`.
 `columns` turns a graph back into torch code, for the tensor back end.
