@@ -164,6 +164,10 @@ class Committor(nn.Module):
             output = output[:, 0]
         return check.per_state("network", output, inputs).to(inputs) * self.gain.to(inputs)
 
+    def logit_of_features(self, raw: Tensor) -> Tensor:
+        """The logit, from features that are not yet standardised."""
+        return self.logit_of_inputs((raw - self.center.to(raw)) * self.scale.to(raw))
+
     def _raw_inputs(self, states: Tensor, index: Tensor | int) -> Tensor:
         states = _floating(torch.as_tensor(states))
         self._check_shape(tuple(states.shape[1:]))
@@ -191,6 +195,26 @@ class Committor(nn.Module):
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a safetensors file. It holds no code: `load` needs your features and network."""
         container.write(Path(path), _KIND, _VERSION, self.to_stored(), overwrite=overwrite)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        problem: Transition | None = None,
+        *,
+        overwrite: bool = False,
+    ) -> list[Path]:
+        """Write files that give the logit with torch alone, features included. Return them.
+
+        Args:
+            path: "q.pt2" is a `torch.export` program of a batch of states. "q.ptc" or "q.pt" is
+                TorchScript for PLUMED's PYTORCH_MODEL, whose inputs "q.plumed.dat" defines. A
+                folder gets "committor.pt2", "committor.ptc" and "plumed.dat".
+            problem: Gives the states on which the files are checked, the program's dtype, and
+                the rows that hold a box. By default the states are random, and float32.
+        """
+        from torchrare.committor.export.files import export  # Torch's exporter is slow to import.
+
+        return export(self, path, problem, overwrite)
 
     @classmethod
     def load(

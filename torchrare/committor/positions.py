@@ -62,8 +62,8 @@ class PositionInputs:
         """The inputs of a stored committor, from what the user gave to `Committor.load`."""
         dynamics = None if problem is None else problem.dynamics
         if recipe["source"] != "given":
-            own = recipe["source"] == "dynamics" and isinstance(dynamics, Reversible)
-            features = dynamics.position_features if own else None  # type: ignore[union-attr]
+            own = recipe["source"] == "dynamics"
+            features = getattr(dynamics, "position_features", None) if own else None
         guide = xi if recipe["guide"] == "xi" else None
         if recipe["guide"] == "sets" and problem is not None:
             guide = closeness(problem.in_b)
@@ -96,6 +96,15 @@ class PositionInputs:
                 own = [f"{stem}[{index}]" for index in range(part.shape[1])]
             names += [str(one).removeprefix("cos ").removeprefix("sin ") for one in own]
         return names
+
+    def sources(self) -> list[tuple[StateFunction | None, float | None]]:
+        """The functions behind the columns, each with its period or 0; None if it gives (n, f)."""
+        found: list[tuple[StateFunction | None, float | None]]
+        if isinstance(self._features, Mapping):
+            found = [(one, getattr(one, "period", 0) or 0) for one in self._features.values()]
+        else:
+            found = [(self._features, None)]
+        return found if self._guide is None else [*found, (self._guide, self.recipe["period"] or 0)]
 
     def _parts(self, states: Tensor) -> dict[str | None, Tensor]:
         positions = states[:, 0] if self.recipe["momenta"] else states

@@ -1,6 +1,7 @@
 """Inputs for a committor network that do not change when a molecule turns or moves."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import combinations, product
 from typing import Any
 
@@ -32,6 +33,7 @@ class InternalCoordinates:
 
     Attributes:
         names: The meaning of each feature.
+        columns: Its form and its atoms, for an export to PLUMED. None if there are rates.
     """
 
     def __init__(
@@ -68,6 +70,7 @@ class InternalCoordinates:
         kinds = [("cos", turns), ("sin", turns), ("distance", spans)]
         kinds += [("rate", turns + spans)] * rates
         self.names = [f"{kind} {chain}" for kind, chains in kinds for chain in chains]
+        self.columns = None if rates else _columns(torsions, pairs)
 
     def __call__(self, states: Tensor) -> Tensor:
         positions, box = self._molecule.split(states)
@@ -119,6 +122,14 @@ class Conformation(InternalCoordinates):
             turns = ["-".join(molecule.labels[atom] for atom in chain) for chain in chains]
             turns = [f"{letter(c)} {turn}".strip() for c, turn in zip(chains, turns, strict=True)]
             self.names = [f"{kind} {turn}" for kind in ("cos", "sin") for turn in turns]
+            self.columns = _columns(chains, [])
+
+
+def _columns(
+    torsions: Sequence[tuple[int, ...]], pairs: Sequence[tuple[int, ...]]
+) -> list[tuple[str, tuple[int, ...]]]:
+    forms = (("cos", torsions), ("sin", torsions), ("value", pairs))
+    return [(form, chain) for form, chains in forms for chain in chains]
 
 
 def _torsions(topology: Any, atoms: set[int]) -> list[tuple[int, ...]]:

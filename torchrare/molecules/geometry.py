@@ -25,12 +25,14 @@ class Variable:
         name: What it measures.
         unit: "nm" or "rad".
         period: 2 pi for a dihedral, and otherwise None.
+        atoms: Those of a distance, an angle or a dihedral, by which PLUMED computes it too.
     """
 
     function: StateFunction
     name: str
     unit: str
     period: float | None = None
+    atoms: tuple[int, ...] = ()
 
     def __call__(self, states: Tensor) -> Tensor:
         return self.function(states)
@@ -77,20 +79,20 @@ def torsion_angle(first: Tensor, axis: Tensor, last: Tensor) -> Tensor:
 
 def distance(molecule: Molecule, first: Any, second: Any) -> Variable:
     """The distance between two atoms, in nm. See `Molecule.select` for ways to name an atom."""
-    links, name = _chain(molecule, "distance", (first, second))
-    return Variable(lambda x: norm(*links(x))[0], name, "nm")
+    links, name, atoms = _chain(molecule, "distance", (first, second))
+    return Variable(lambda x: norm(*links(x))[0], name, "nm", None, atoms)
 
 
 def angle(molecule: Molecule, first: Any, vertex: Any, last: Any) -> Variable:
     """The angle at `vertex`, from 0 to pi."""
-    links, name = _chain(molecule, "angle", (first, vertex, last))
-    return Variable(lambda x: bend_angle(*links(x))[0], name, "rad")
+    links, name, atoms = _chain(molecule, "angle", (first, vertex, last))
+    return Variable(lambda x: bend_angle(*links(x))[0], name, "rad", None, atoms)
 
 
 def dihedral(molecule: Molecule, first: Any, second: Any, third: Any, fourth: Any) -> Variable:
     """The dihedral angle about the middle two atoms, from -pi to pi, with IUPAC's sign."""
-    links, name = _chain(molecule, "dihedral", (first, second, third, fourth))
-    return Variable(lambda x: torsion_angle(*links(x))[0], name, "rad", 2 * math.pi)
+    links, name, atoms = _chain(molecule, "dihedral", (first, second, third, fourth))
+    return Variable(lambda x: torsion_angle(*links(x))[0], name, "rad", 2 * math.pi, atoms)
 
 
 def rmsd(molecule: Molecule, selection: Any = "all", *, reference: Any = None) -> Variable:
@@ -154,15 +156,17 @@ def _within(variable: StateFunction, low: Any, high: Any) -> StateFunction:
     return test
 
 
-def _chain(molecule: Molecule, kind: str, selections: Sequence[Any]) -> tuple[Any, str]:
-    """A function from states to the links between the atoms, and a name for the variable."""
+def _chain(
+    molecule: Molecule, kind: str, selections: Sequence[Any]
+) -> tuple[Any, str, tuple[int, ...]]:
+    """A function from states to the links between the atoms, a name, and the atoms."""
     check_molecule(molecule)
     atoms = [molecule.atom(selection) for selection in selections]
     name = f"{kind}({', '.join(molecule.labels[atom] for atom in atoms)})"
     if len(set(atoms)) < len(atoms):
         raise TorchrareError(f"{name} names an atom twice. Give {len(atoms)} different atoms.")
     chains = Chains([atoms])
-    return lambda states: chains.links(*molecule.split(states)), name
+    return lambda states: chains.links(*molecule.split(states)), name, tuple(atoms)
 
 
 def _quaternion_form(covariance: Tensor) -> Tensor:

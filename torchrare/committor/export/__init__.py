@@ -1,0 +1,1 @@
+"""Files that evaluate a committor without torchrare."""
