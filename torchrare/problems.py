@@ -25,6 +25,7 @@ class Dynamics(ABC):
         time_unit: The unit of `dt`, such as "ps", and so of durations and transition times.
         features: What a learned committor reads by default, (n, f); None for the whole state.
         at_rest: A set of low energy, which `transition_time` uses as the core of A.
+        read_frames: Gives the frames in a trajectory file, if such files exist for these states.
         inertia_time: For how long momenta are remembered, 1 / friction; 0 if there are none.
     """
 
@@ -33,6 +34,7 @@ class Dynamics(ABC):
     time_unit: str = ""
     features: StateFunction | None = None
     at_rest: StateFunction | None = None
+    read_frames: Callable[[Any], Tensor] | None = None
     inertia_time: float = 0.0
 
     @abstractmethod

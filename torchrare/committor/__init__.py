@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import torchrare
 from torchrare.committor.bursts import Bursts, burst_loss
 from torchrare.committor.dataset import BurstDataset
+from torchrare.committor.from_data import fit_committor
 from torchrare.committor.learning.learn import learn_committor
 from torchrare.committor.losses import log_space_loss, shooting_loss, variational_loss
 from torchrare.committor.network import Committor
@@ -21,6 +22,7 @@ __all__ = [
     "Shooting",
     "burst_loss",
     "estimate",
+    "fit_committor",
     "learn_committor",
     "log_space_loss",
     "shooting_loss",

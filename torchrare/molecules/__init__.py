@@ -6,6 +6,7 @@ The functions here need the `md` extra, and say so if it is missing.
 from torchrare.molecules.black_box import OpenMMDynamics
 from torchrare.molecules.energy import potential
 from torchrare.molecules.features import InternalCoordinates
+from torchrare.molecules.frames import read_frames
 from torchrare.molecules.geometry import angle, dihedral, distance, region, rmsd
 from torchrare.molecules.langevin import Langevin
 from torchrare.molecules.loading import load_amber, load_pdb, load_system
@@ -26,6 +27,7 @@ __all__ = [
     "load_system",
     "polyalanine",
     "potential",
+    "read_frames",
     "region",
     "rmsd",
     "to_mdtraj",

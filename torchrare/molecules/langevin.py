@@ -14,7 +14,6 @@ from torchrare.dynamics.reversible import Reversible
 from torchrare.errors import TorchrareError
 from torchrare.molecules.constraints import Constraints, Projector, settled
 from torchrare.molecules.energy import Potential
-from torchrare.molecules.features import Conformation
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.openmm_access import plain, positive
 from torchrare.molecules.tables import Tables
@@ -27,7 +26,7 @@ _HOTTEST = 600.0  # In K. Above it, peptide bonds begin to turn within a search.
 _HIGHEST_BARRIER = 50  # In kT.
 
 
-class Langevin(ThermalDynamics, Reversible):
+class Langevin(ThermalDynamics, Reversible):  # type: ignore[override]
     """The leapfrog "middle" scheme of Zhang et al. (2019), as in OpenMM's LangevinMiddleIntegrator.
 
         v <- v + dt F(q)/m, less its part along the constraints
@@ -95,14 +94,6 @@ class Langevin(ThermalDynamics, Reversible):
             return torch.cat([coordinates(states), bounded[:, None]], 1)
 
         return with_energy
-
-    @cached_property
-    def position_features(self) -> StateFunction | None:  # type: ignore[override]
-        """The dihedrals along heavy atoms and polar hydrogens, if the solute has a geometry."""
-        try:
-            return Conformation(self.molecule)
-        except TorchrareError:
-            return None
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         self._check_shape(state_shape)

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare import policy
 from torchrare.errors import TorchrareError
-from torchrare.molecules.features import InternalCoordinates
+from torchrare.molecules.features import Conformation, InternalCoordinates
+from torchrare.molecules.frames import read_frames
 from torchrare.molecules.molecule import Molecule, check_molecule
 from torchrare.molecules.openmm_access import BOLTZMANN, need, positive
 from torchrare.molecules.tables import Tables
@@ -27,12 +28,13 @@ class ThermalDynamics(Dynamics):
     Attributes:
         molecule: The molecule.
         temperature, beta: In K, and 1/kT in mol/kJ.
-        state_shape: The shape of one state.
+        state_shape, box_rows: The shape of one state, and how many of its last rows are the box.
         degrees_of_freedom: Those that are left by constraints and by a `CMMotionRemover`.
         time_unit: The unit of `dt`, and so of durations and transition times.
     """
 
     time_unit = "ps"
+    has_momenta = True
 
     def __init__(self, molecule: Molecule, temperature: Any, extra_rows: int = 0) -> None:
         check_molecule(molecule)
@@ -40,6 +42,7 @@ class ThermalDynamics(Dynamics):
         self.temperature = positive("temperature", temperature, "K")
         self.beta = 1 / (BOLTZMANN * self.temperature)
         self.state_shape = (2, molecule.atoms + extra_rows, 3)
+        self.box_rows = extra_rows
         remover = need("openmm").CMMotionRemover
         self._removes_drift = any(isinstance(f, remover) for f in molecule.system.getForces())
         moving = molecule.masses > 0
@@ -62,6 +65,27 @@ class ThermalDynamics(Dynamics):
             return InternalCoordinates(self.molecule)
         except TorchrareError:
             return None
+
+    @cached_property
+    def position_features(self) -> StateFunction | None:
+        """The dihedrals along heavy atoms and polar hydrogens, if the solute has a geometry."""
+        try:
+            return Conformation(self.molecule)
+        except TorchrareError:
+            return None
+
+    def read_frames(self, source: Any) -> Tensor:
+        """`molecules.read_frames`, with the rows of this dynamics' positions."""
+        frames = read_frames(self.molecule, source)
+        positions, boxes = self.molecule.split(frames)
+        if self.box_rows and boxes is not None:
+            return torch.cat([positions, boxes], 1)
+        if frames.shape != positions.shape:
+            raise TorchrareError(
+                "The trajectory's box is not the molecule's, which this dynamics keeps. Use a "
+                "problem with OpenMMDynamics, or its sets alone and molecules.read_frames."
+            )
+        return positions
 
     def state(
         self, positions: Any = None, *, seed: int = 0, dtype: torch.dtype | None = None
