@@ -1,5 +1,6 @@
 """Small systems for the tests, and OpenMM's Reference platform as their judge."""
 
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pytest
 import torch
 from openmm import app
 
-from torchrare import molecules
+from torchrare import TorchrareWarning, molecules
 
 PHI = ("ACE:C", "ALA:N", "CA", "ALA:C")
 PSI = ("ALA:N", "CA", "ALA:C", "NME:N")
@@ -119,3 +120,11 @@ def scattered(box, n, side=3):
     cells = torch.cartesian_prod(*[torch.arange(side, dtype=torch.float64)] * 3)
     images = (1.5 * normal(n, side**3, 3, seed=1)).round()
     return ((cells + 0.1 * normal(n, side**3, 3)) / side + images) @ torch.from_numpy(box)
+
+
+def warning_codes(call):
+    """What `call` returns, and the codes of the warnings that it issues."""
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        result = call()
+    return result, [w.message.code for w in seen if isinstance(w.message, TorchrareWarning)]

@@ -115,12 +115,27 @@ def test_high_friction_needs_no_core():
     assert default.steps < 1.01 * whole.steps
 
 
-def test_a_core_that_is_never_reached_gives_way_to_a():
+def test_the_dynamics_own_core_gives_way_to_a_if_it_is_never_reached(monkeypatch):
+    monkeypatch.setattr("torchrare.policy.CORE_SEARCH", 2**10)
     problem, sizes = well(), {"replicas": 32, "runs": 2}
-    result = tr.transition_time(problem, ahead, core=lambda x: position(x) < -5, **sizes)
     whole = tr.transition_time(problem, ahead, core=False, **sizes)
+    monkeypatch.setattr(tr.Underdamped, "at_rest", staticmethod(lambda x: position(x) < -5))
+    result = tr.transition_time(problem, ahead, **sizes)
     assert "core-not-reached" in codes(result)
     assert torch.equal(result.arrays["states"], whole.arrays["states"])
+
+
+@pytest.mark.parametrize("where", ["far from A", "only at the start"])
+def test_a_core_that_is_never_reached_is_an_error(where, monkeypatch):
+    monkeypatch.setattr("torchrare.policy.CORE_SEARCH", 2**10)
+    problem = well()
+    problem = tr.Transition(problem.dynamics, [[-1.0], [0.0]], problem.in_a, problem.in_b)
+
+    def core(x):
+        return position(x) < -5 if where == "far from A" else (x == problem.start).flatten(1).all(1)
+
+    with pytest.raises(tr.TorchrareError, match="0 reached the core"):
+        tr.transition_time(problem, ahead, core=core, replicas=32, runs=2)
 
 
 def test_one_hot_mode_does_not_hide_among_many():

@@ -59,8 +59,8 @@ class InternalCoordinates:
                 f"The selection {selection!r} has no dihedral and no distance. Select more atoms."
             )
         self._molecule, self._rates = molecule, rates
-        self._torsions = Chains(torsions) if torsions else None
-        self._pairs = Chains(pairs) if pairs else None
+        self._torsions = Chains(torsions, molecule) if torsions else None
+        self._pairs = Chains(pairs, molecule) if pairs else None
         mass = molecule.masses[:, None]
         self._tables = Tables(drift=torch.where(mass > 0, _LAG / mass, 0).numpy())
         turns, spans = (
@@ -118,7 +118,7 @@ class Conformation(InternalCoordinates):
         # Of features that say the same, a ranking names the first.
         chains = sorted(_torsions(molecule.topology, heavy | polar), key=lambda c: not letter(c))
         if chains:
-            self._torsions = Chains(chains)
+            self._torsions = Chains(chains, molecule)
             turns = ["-".join(molecule.labels[atom] for atom in chain) for chain in chains]
             turns = [f"{letter(c)} {turn}".strip() for c, turn in zip(chains, turns, strict=True)]
             self.names = [f"{kind} {turn}" for kind in ("cos", "sin") for turn in turns]

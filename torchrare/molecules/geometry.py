@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrare.errors import TorchrareError
+from torchrare.molecules import cells
 from torchrare.molecules.molecule import Molecule, check_molecule
 from torchrare.molecules.openmm_access import in_unit
 from torchrare.molecules.tables import TINY, Tables, cross, dot, indices, norm, pick
@@ -44,19 +46,42 @@ class Variable:
 class Chains:
     """Sequences of atoms, all of one length, and the vectors from each atom to the next."""
 
-    def __init__(self, chains: Sequence[Sequence[int]]) -> None:
+    def __init__(self, chains: Sequence[Sequence[int]], molecule: Molecule) -> None:
         self._tables = Tables(atoms=indices(chains).T)
+        self._lattice = None
+        shears = any("FlexibleBarostat" in type(f).__name__ for f in molecule.system.getForces())
+        if molecule.box is not None and (shears or not cells.is_rectangular(molecule.box.numpy())):
+            self._lattice = Tables(
+                compacting=cells.compacting(molecule.box.numpy()),
+                steps=cells.NEIGHBOURS,
+                order=np.arange(len(cells.NEIGHBOURS))[:, None],
+            )
 
     def links(self, positions: Tensor, box: Tensor | None) -> list[Tensor]:
         """One (chains, 3, n) per link. In a box, each link reaches the nearest image."""
         x = positions.permute(1, 2, 0)
         points = [pick(x, atoms) for atoms in self._tables.like(x).atoms.unbind(0)]
         links = [head - tail for tail, head in pairwise(points)]
-        if box is not None:
-            for axis in (2, 1, 0):  # OpenMM's boxes are lower triangular, and reduced.
-                edge = box[:, axis].T
-                links = [d - edge * torch.round(d[:, axis, None] / edge[axis]) for d in links]
+        if box is None:
+            return links
+        if self._lattice is not None:
+            return [_nearest_image(d, box, self._lattice.like(x)) for d in links]
+        for axis in (2, 1, 0):
+            edge = box[:, axis].T
+            links = [d - edge * torch.round(d[:, axis, None] / edge[axis]) for d in links]
         return links
+
+
+def _nearest_image(apart: Tensor, box: Tensor, t: Any) -> Tensor:
+    """In a skewed box, rounding finds only a near image. The nearest is among its neighbours."""
+    basis = (t.compacting[:, :, None, None] * box.permute(1, 2, 0)).sum(1)
+    normals = cross(basis.roll(-1, 0), basis.roll(-2, 0))
+    turns = (apart[:, None] * normals).sum(2) / dot(basis, normals)
+    near = apart - (turns.detach().round()[:, :, None] * basis).sum(1)
+    steps = (t.steps[:, :, None, None] * basis).sum(1)
+    gains = 2 * (near[:, None] * steps).sum(2) - dot(steps, steps)
+    best = gains.detach().argmax(1, keepdim=True) == t.order
+    return near - (best.to(near.dtype)[:, :, None] * steps).sum(1)
 
 
 def torsion_parts(first: Tensor, axis: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
@@ -165,7 +190,7 @@ def _chain(
     name = f"{kind}({', '.join(molecule.labels[atom] for atom in atoms)})"
     if len(set(atoms)) < len(atoms):
         raise TorchrareError(f"{name} names an atom twice. Give {len(atoms)} different atoms.")
-    chains = Chains([atoms])
+    chains = Chains([atoms], molecule)
     return lambda states: chains.links(*molecule.split(states)), name, tuple(atoms)
 
 

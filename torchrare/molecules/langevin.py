@@ -97,6 +97,7 @@ class Langevin(ThermalDynamics, Reversible):  # type: ignore[override]
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         self._check_shape(state_shape)
+        self._warn_if_stale()
         return state_shape[1:]
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:

@@ -15,9 +15,31 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.errors import TorchrareError
+from torchrare.molecules import cells
+from torchrare.molecules.bonds import Bonds
 from torchrare.molecules.openmm_access import check_system, in_unit, need, plain
 
 _SMALL = 200  # Up to this many atoms, OpenMM's Reference platform is its fastest on a CPU.
+
+
+class _Box:
+    """The box that a Molecule was given, until the box of its System is changed."""
+
+    def __set__(self, molecule: "Molecule", box: Any) -> None:
+        check_system(molecule.system)
+        given = None if box is None else cells.as_cell(box)
+        vars(molecule)["_boxes"] = given, cells.default_cell(molecule.system)
+
+    def __get__(self, molecule: "Molecule | None", owner: type) -> Tensor | None:
+        if molecule is None:
+            return None  # The default of the field.
+        (given, default_then), system = vars(molecule)["_boxes"], molecule.system
+        left_to_the_user = given is not None and not system.getNumForces()
+        if not (left_to_the_user or system.usesPeriodicBoundaryConditions()):
+            return None
+        default = cells.default_cell(system)
+        holds = given is not None and np.array_equal(default, default_then)
+        return torch.from_numpy(given.copy() if holds else default)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,22 +47,22 @@ class Molecule:
     """One or more molecules, with or without solvent, as OpenMM describes them.
 
     Args:
-        system: An OpenMM `System`.
-        positions: (atoms, 3), in nm or as a quantity. They are kept as a float64 tensor.
+        system: An OpenMM `System`. It is not copied, and later changes to it count.
+        positions: (atoms, 3), in nm or as a quantity. They are kept as a float64 tensor, with
+            molecules that the faces of the box had cut made whole.
         topology: An OpenMM `Topology`. Without one, atoms can only be chosen by index.
         box: The three box vectors as rows, (3, 3). By default, those of a periodic System.
-            It is None when the System is not periodic.
+            It is None when the System has forces, none of which is periodic.
     """
 
     system: Any
     positions: Any
     topology: Any = None
     _: KW_ONLY
-    box: Any = None
+    box: Any = _Box()
 
     def __post_init__(self) -> None:
-        check_system(self.system)
-        object.__setattr__(self, "positions", self.as_positions(self.positions))
+        self._shaped(self.positions)
         if self.topology is None:
             object.__setattr__(self, "topology", _nameless(self.atoms))
         if not isinstance(self.topology, need("openmm.app").Topology):
@@ -53,13 +75,7 @@ class Molecule:
                 f"The topology has {self.topology.getNumAtoms()} atoms, but the System has "
                 f"{self.atoms}. Use the structure from which the System was made."
             )
-        box = None
-        if self.system.usesPeriodicBoundaryConditions():
-            given = self.system.getDefaultPeriodicBoxVectors() if self.box is None else self.box
-            box = check.numbers_tensor("box", in_unit("box", given, "nm")).to("cpu", torch.float64)
-            if box.shape != (3, 3):
-                raise TorchrareError("box must hold three vectors as rows, with shape (3, 3).")
-        object.__setattr__(self, "box", box)
+        object.__setattr__(self, "positions", self.as_positions(self.positions))
 
     def __repr__(self) -> str:
         periodic = "" if self.box is None else ", periodic"
@@ -70,7 +86,7 @@ class Molecule:
         """The number of atoms."""
         return self.system.getNumParticles()
 
-    @cached_property
+    @property
     def masses(self) -> Tensor:
         """The mass of each atom in daltons, (atoms,) float64. An atom of mass 0 is not moved."""
         masses = [plain(self.system.getParticleMass(i)) for i in range(self.atoms)]
@@ -81,7 +97,7 @@ class Molecule:
 
         - an index, from 0;
         - an atom's name, "CA", after its residue's name or number if need be: "ALA:CA", "2:CA"
-          or "ALA2:CA";
+          or "ALA2:CA", with any insertion code, "52A:CA", and after its chain, "B:2:CA";
         - an MDTraj selection, such as "resid 1 and backbone".
         """
         if isinstance(selection, Tensor | np.ndarray):
@@ -106,22 +122,35 @@ class Molecule:
             raise TorchrareError(
                 f"{selection!r} must select one atom, but it selects {len(found)}: {listed}"
                 f"{', ...' if len(found) > 6 else ''}. Add the residue, or the chain as in "
-                "'chainid 0 and resSeq 2 and name CA', or give an index."
+                "'B:2:CA' or 'chainid 1 and resSeq 2 and name CA', or give an index."
             )
         return found[0]
 
     @cached_property
     def labels(self) -> list[str]:
-        """A name for each atom, such as "ALA2:CA"."""
-        return [f"{a.residue.name}{a.residue.id}:{a.name}" for a in self.topology.atoms()]
+        """A name for each atom, such as "ALA2:CA", or "B:ALA2:CA" if chains would be confused."""
+        atoms = list(self.topology.atoms())
+        labels = [f"{a.residue.name}{residue_number(a.residue)}:{a.name}" for a in atoms]
+        chained = [
+            f"{a.residue.chain.id}:{label}".lstrip(" :")
+            for a, label in zip(atoms, labels, strict=True)
+        ]
+        return chained if len(set(chained)) > len(set(labels)) else labels
+
+    def snapshot(self) -> "Molecule":
+        """A copy with a System of its own, which holds the box. Later changes do not reach it."""
+        other, box = copy.copy(self), self.box
+        object.__setattr__(other, "system", copy.deepcopy(self.system))
+        if box is not None and self.system.usesPeriodicBoundaryConditions():
+            other.system.setDefaultPeriodicBoxVectors(*cells.as_vectors(box.numpy()))
+        object.__setattr__(other, "box", box)
+        return other
 
     def minimized(self) -> "Molecule":
         """A copy at the nearest minimum of the energy. Start dynamics from one."""
         openmm = need("openmm")
         try:
-            context = new_context(self.system, openmm.VerletIntegrator(0.001))
-            if self.box is not None:
-                context.setPeriodicBoxVectors(*self.box.numpy())
+            context = new_context(self.snapshot().system, openmm.VerletIntegrator(0.001))
             context.setPositions(self.positions.numpy())
             openmm.LocalEnergyMinimizer.minimize(context, 1.0 if self.atoms <= _SMALL else 10.0)
         except openmm.OpenMMException as error:
@@ -142,7 +171,14 @@ class Molecule:
             )
 
     def as_positions(self, positions: Any) -> Tensor:
-        """Convert one structure of this molecule to (atoms, 3) in nm, float64, on the CPU."""
+        """One structure of this molecule, whole, as (atoms, 3) in nm, float64, on the CPU."""
+        q, box = self._shaped(positions), self.box
+        if box is None:
+            return q
+        whole = Bonds(self.topology, self.system).made_whole(q.detach().numpy(), box.numpy())
+        return torch.from_numpy(whole)
+
+    def _shaped(self, positions: Any) -> Tensor:
         numbers_ = check.numbers_tensor("positions", in_unit("positions", positions, "nm"))
         if numbers_.shape != (self.atoms, 3):
             raise TorchrareError(
@@ -154,7 +190,8 @@ class Molecule:
     def split(self, states: Tensor) -> tuple[Tensor, Tensor | None]:
         """The positions, (n, atoms, 3), and boxes, (n, 3, 3) or None, of states or positions."""
         shape = tuple(states.shape[1:]) if isinstance(states, Tensor) else ()
-        sizes = (self.atoms,) if self.box is None else (self.atoms, self.atoms + 3)
+        box = self.box
+        sizes = (self.atoms,) if box is None else (self.atoms, self.atoms + 3)
         if not any(shape in ((size, 3), (2, size, 3)) for size in sizes):
             found = tuple(getattr(states, "shape", ()))
             raise TorchrareError(
@@ -165,7 +202,7 @@ class Molecule:
         rows = states[:, 0] if len(shape) == 3 else states
         if shape[-2] > self.atoms:
             return rows[:, : self.atoms], rows[:, self.atoms :]
-        return rows, None if self.box is None else self.box.to(rows).expand(len(rows), 3, 3)
+        return rows, None if box is None else box.to(rows).expand(len(rows), 3, 3)
 
     @cached_property
     def mdtraj_topology(self) -> Any:
@@ -173,19 +210,14 @@ class Molecule:
         return need("mdtraj").Topology.from_openmm(self.topology)
 
     def _by_name(self, text: str) -> list[int]:
-        residue, _, name = text.rpartition(":")
-        return [
-            atom.index
-            for atom in self.topology.atoms()
-            if atom.name == name
-            and residue
-            in (
-                "",
-                atom.residue.name,
-                str(atom.residue.id),
-                f"{atom.residue.name}{atom.residue.id}",
-            )
-        ]
+        *place, name = text.split(":")
+
+        def is_there(residue: Any) -> bool:
+            number = residue_number(residue)
+            spellings = ("", residue.name, number, residue.name + number)
+            return not place or (place[-1] in spellings and place[:-1] in ([], [residue.chain.id]))
+
+        return [a.index for a in self.topology.atoms() if a.name == name and is_there(a.residue)]
 
     def _by_mdtraj(self, text: str) -> list[int]:
         topology = self.mdtraj_topology
@@ -207,8 +239,18 @@ def check_molecule(molecule: Any) -> None:
     if not isinstance(molecule, Molecule):
         raise TorchrareError(
             f"molecule must be a Molecule, but it is a {type(molecule).__name__}. Make one with "
-            "Molecule(system, positions, topology), load_pdb, load_amber or load_system."
+            "Molecule(system, positions, topology), or with a loader such as load_pdb."
         )
+    if molecule.atoms != len(molecule.positions):
+        raise TorchrareError(
+            f"The System now has {molecule.atoms} particles, but the Molecule was made with "
+            f"{len(molecule.positions)}. Make a new one, with positions for them all."
+        )
+
+
+def residue_number(residue: Any) -> str:
+    """The number of a residue with its insertion code, such as "52A"."""
+    return f"{residue.id}{residue.insertionCode}".strip()
 
 
 def new_context(
@@ -216,6 +258,8 @@ def new_context(
 ) -> Any:
     """An OpenMM Context on the named platform, or on the one that is likely to be fastest."""
     openmm = need("openmm")
+    if system.usesPeriodicBoundaryConditions():
+        cells.check_forces_fit(system, cells.default_cell(system))
     if platform is None and system.getNumParticles() > _SMALL:
         return openmm.Context(system, integrator)
     names = [

@@ -21,9 +21,12 @@ from torchrare.engine.base import Engine
 from torchrare.engine.process import CROSSED, NEVER, PAUSED, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.engine.starts import draw_starts
+from torchrare.errors import TorchrareError
 from torchrare.jobs import Job
 from torchrare.problems import StateFunction, Transition
 from torchrare.results.caveats import Caveat
+
+_ENOUGH = 1 / 8  # Of the walkers. If fewer reach the core, cycles would all but never end.
 
 
 @dataclass(frozen=True)
@@ -59,7 +62,10 @@ def find_core(
 
     def walk() -> dict[str, Any]:
         walkers = _Walkers(job, problem, process, options)
-        found = walkers.settle() if declared is None else walkers.search(_within(process, declared))
+        if declared is None:
+            found = walkers.settle()
+        else:
+            found = walkers.search(_within(process, declared), required=callable(core))
         if found and core is True:
             found |= walkers.leave(found["in_a"])
         return found | {"steps": walkers.steps}
@@ -115,25 +121,44 @@ class _Walkers:
             return {}
         return {"typical": typical, "in_a": in_a}
 
-    def search(self, core: StateFunction) -> dict[str, Tensor]:
-        """Some states "in_a"; or nothing, with a warning, if no walker gets on to `core`."""
-        engine = self._engine(lambda x: self._in_a(x).to(x.dtype) + core(x).to(x.dtype))
+    def search(self, core: StateFunction, required: bool) -> dict[str, Tensor]:
+        """Some states "in_a", if walkers get on to `core`. Otherwise an error, or a warning."""
+
+        def level(x: Tensor) -> Tensor:
+            return self._in_a(x).to(x.dtype) + core(x).to(x.dtype)
+
+        engine = self._engine(level)
         if not len(arrived := self._arrivals(engine)):
             return {}
         walkers = self._spawn(engine, arrived, "search")
+        if (walkers.level == 2).any():  # A start may lie in a core to which no path returns.
+            outward = self._engine(lambda x: (~core(x)).to(x.dtype))
+            left = self._walk(outward, arrived, "leave the core", 1, self._limit)
+            walkers = self._spawn(engine, left.state, "search")
+
+        def is_reached() -> bool:  # B ends a cycle too, and its level is infinite.
+            ended = float((walkers.level >= 2).float().mean())
+            return ended >= _ENOUGH and bool((walkers.level == 2).any())
+
         until = 1
-        while not (walkers.level == 2).any() and until < self._limit:
+        while not is_reached() and until < self._limit:
             until *= 2
             self._go(engine, walkers, 2, until)
         self.steps += int(walkers.clock.sum())
-        if (walkers.level == 2).any():
+        if is_reached():
             return {"in_a": arrived}
+        seen = (
+            f"Of {len(walkers)} walkers in A, {int((walkers.level == 2).sum())} reached the core, "
+            f"in up to {int(walkers.clock.max()):,} steps each"
+        )
+        remedy = "Give a core that overlaps A, where walkers go"
+        if required:
+            raise TorchrareError(f"{seen}, so cycles would not end. {remedy}, or core=False.")
         self._job.warnings.append(
             Caveat(
                 "core-not-reached",
-                f"None of {len(walkers)} walkers in A reached the core, in up to "
-                f"{int(walkers.clock.max()):,} steps each, so all of A was used instead. The time "
-                "is the same, but may be noisier. Give a core that overlaps A, where walkers go.",
+                f"{seen}, so all of A was used instead. The time is the same, but may be noisier. "
+                f"{remedy}.",
             )
         )
         return {}

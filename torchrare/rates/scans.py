@@ -5,16 +5,27 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from torchrare import checks as check
 from torchrare.engine.noise import derive_seed
 from torchrare.errors import TorchrareError
-from torchrare.problems import FinalTime, Transition, dynamics_of
+from torchrare.problems import Dynamics, FinalTime, Transition, dynamics_of
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, announce
 
 Method = Callable[..., Estimate]
+
+
+@runtime_checkable
+class Rebuildable(Protocol):
+    """A dynamics that is no dataclass, but can be made again with other arguments."""
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that it was made with."""
+
+    def rebuilt(self, start: Any, **changes: Any) -> tuple[Dynamics, Any]:
+        """The changed dynamics, and what `start` becomes under it."""
 
 
 def scan(
@@ -28,7 +39,8 @@ def scan(
 
     `scan(transition_time, problem, "beta", [3, 4, 5])` gives the points of an Arrhenius plot.
     The results are independent, and each has its value in `settings[parameter]`. When dt changes,
-    a horizon or a number of steps changes with it, so that it spans the same time.
+    a horizon or a number of steps changes with it, so that it spans the same time. A molecule's
+    `dynamics.sampler()` draws its momenta at each temperature of the scan.
     """
     check.function("method", method)
     numbers = [check.real(parameter, value) for value in values]
@@ -55,6 +67,7 @@ def time_step_error(method: Method, problem: Transition | FinalTime, **arguments
     observables "dt" and "dt/2", and a significant change is a warning.
     """
     dt = 1.0 if (dynamics := dynamics_of(problem)) is None else dynamics.dt
+    dt = _arguments(dynamics).get("dt", dt)  # A step of a black box spans several of these.
     coarse, fine = scan(method, problem, "dt", [dt, dt / 2], **arguments)
     if not (math.isfinite(coarse.log_value) and math.isfinite(fine.log_value)):
         raise TorchrareError("An estimate is 0 or infinite, so it cannot be compared. Sample more.")
@@ -84,16 +97,27 @@ def time_step_error(method: Method, problem: Transition | FinalTime, **arguments
     return announce(result)
 
 
+def _arguments(dynamics: Any) -> dict[str, Any]:
+    if isinstance(dynamics, Rebuildable):
+        return dynamics.arguments()
+    fields = dataclasses.fields(dynamics) if dataclasses.is_dataclass(dynamics) else ()
+    return {field.name: getattr(dynamics, field.name) for field in fields if field.init}
+
+
 def _changed(problem: Any, parameter: str, value: float) -> Transition | FinalTime:
     dynamics: Any = dynamics_of(problem)
-    fields = dataclasses.fields(dynamics) if dataclasses.is_dataclass(dynamics) else ()
-    if parameter not in [field.name for field in fields]:
+    if parameter not in (known := _arguments(dynamics)):
+        choice = f"Choose among {', '.join(known)}, or build" if known else "Build"
         raise TorchrareError(
             f"{type(dynamics).__name__} has no parameter {parameter!r} that can be changed from "
-            "outside. Build a problem for each value yourself, and call the method on each."
+            f"outside. {choice} a problem for each value yourself, and call the method on each."
         )
-    changes = {"dynamics": replace(dynamics, **{parameter: value})}
+    if isinstance(dynamics, Rebuildable):
+        other, start = dynamics.rebuilt(problem.start, **{parameter: value})
+    else:
+        other, start = replace(dynamics, **{parameter: value}), problem.start
+    changes = {"dynamics": other, "start": start}
     for name in ("horizon", "steps"):
-        if parameter == "dt" and getattr(problem, name, None) is not None:
-            changes[name] = max(1, round(getattr(problem, name) * dynamics.dt / value))
+        if getattr(problem, name, None) is not None:
+            changes[name] = max(1, round(getattr(problem, name) * problem.dynamics.dt / other.dt))
     return replace(problem, **changes)
