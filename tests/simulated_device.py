@@ -62,6 +62,7 @@ class Gpu:
         launches: Operators that ran on it, by name. Views and allocations are not counted.
         waits: Times that the host waited for it, by the line of torchrare that made it wait.
         uploads: Copies to it from the host, by that line too.
+        current, used: The index that a bare "sim" means, and those that have held a tensor.
     """
 
     unordered: bool = False
@@ -73,6 +74,7 @@ class Gpu:
     allocated: int = 0
     peak: int = 0
     current: int = 0
+    used: set = field(default_factory=set)
     _storages: set = field(default_factory=set)
     _order: torch.Generator = field(default_factory=lambda: _HostGenerator().manual_seed(0))
 
@@ -149,6 +151,7 @@ class DeviceTensor(torch.Tensor):
             cls, host.shape, dtype=host.dtype, device=device, **layout
         )
         tensor.host = host
+        _gpu.used.add(device.index)
         return tensor
 
     @classmethod
@@ -418,7 +421,7 @@ class _Module:
         return total - _gpu.allocated, total
 
     def memory_allocated(self, device=None):
-        return _gpu.allocated
+        return max(_gpu.allocated, 1) if self._index(device) in _gpu.used else 0
 
     memory_reserved = memory_allocated
 
@@ -439,7 +442,7 @@ class _Module:
         return False
 
     def _index(self, device):
-        return _indexed(f"{TYPE}:{device}" if isinstance(device, int) else device).index
+        return _indexed(f"{TYPE}:{device}" if isinstance(device, int) else device or TYPE).index
 
 
 @cache

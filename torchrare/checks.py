@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrare import devices
 from torchrare.errors import TorchrareError
 
 
@@ -139,15 +140,23 @@ def membership(name: str, value: Any, batch: Tensor) -> Tensor:
 
 
 def device(value: Any) -> torch.device:
-    """Return the device that `value` names, if it is there. None is the CPU."""
+    """Return the device that `value` names, if it can run a method. None is the CPU."""
     try:
         named = torch.device("cpu" if value is None else value)
         if named.type == "meta":
             raise RuntimeError("it holds no data")
-        return torch.empty(1, device=named).device
+        if named.index is None:
+            devices.select_own_gpu(named.type)
+        found = torch.empty(1, dtype=torch.float32, device=named).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         reason = str(error).strip().splitlines()[0][:160]
         raise TorchrareError(
             f"The device {value!r} is not available ({reason}). "
             "Use device='cpu', or install a build of torch that supports it."
         ) from error
+    if not devices.has_float64(found):
+        raise TorchrareError(
+            f"The device {str(value)!r} has no float64, which the weights of rare events need. "
+            "Use device='cpu', and keep the start and your functions' tensors there."
+        )
+    return found

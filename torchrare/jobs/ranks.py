@@ -14,6 +14,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from torchrare.devices import select_own_gpu
 from torchrare.errors import TorchrareError
 from torchrare.launch import is_alone, is_launched
 
@@ -105,7 +106,7 @@ def current() -> Ranks:
 def _join() -> None:
     backend = "gloo"
     if torch.cuda.is_available():
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+        select_own_gpu()
         backend = "cpu:gloo,cuda:nccl" if dist.is_nccl_available() else backend
     with _talking():
         dist.init_process_group(backend, timeout=_LONGEST_SILENCE)
