@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from torchrare.devices import repeatable
 from torchrare.engine import noise
 from torchrare.engine.process import Process
 from torchrare.errors import Caveat, TorchrareError
@@ -103,6 +104,13 @@ def check_independence(
     name: str, function: Callable[[Tensor], Tensor], states: Tensor
 ) -> list[str]:
     """Raise if `function` alters its input or mixes replicas. Return a warning if it is random."""
+    with repeatable(states.device):
+        return _check_independence(name, function, states)
+
+
+def _check_independence(
+    name: str, function: Callable[[Tensor], Tensor], states: Tensor
+) -> list[str]:
     given = states.clone()
     whole = function(given).double()
     if not torch.equal(given, states):
