@@ -10,12 +10,14 @@ from torch.overrides import TorchFunctionMode
 
 from torchrare.errors import TorchrareError
 
+NEGLIGIBLE = 2**26  # Bytes that are not worth asking the system about.
+
 
 def available(device: torch.device) -> float:
     """The bytes that can still be allocated on `device`; infinite if that cannot be known."""
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        return torch.cuda.mem_get_info(device)[0] + cached
+    if hasattr(gpu := torch.get_device_module(device), "mem_get_info"):
+        cached = gpu.memory_reserved(device) - gpu.memory_allocated(device)
+        return gpu.mem_get_info(device)[0] + cached
     try:
         line = Path("/proc/meminfo").read_text().partition("MemAvailable:")[2]
         free = int(line.split()[0]) * 1024
@@ -32,7 +34,7 @@ def available(device: torch.device) -> float:
 
 def require(size: float, device: torch.device, what: str, remedy: str) -> None:
     """Refuse to allocate `size` bytes for `what` if they are not there."""
-    if size > 2**26 and size > (free := available(device)):
+    if size > NEGLIGIBLE and size > (free := available(device)):
         raise TorchrareError(
             f"{what} would need {size / 1e9:,.1f} GB of memory on {device}, but "
             f"{free / 1e9:,.1f} GB is free. {remedy}"

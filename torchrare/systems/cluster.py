@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchrare.constants import like
+from torchrare.constants import beside, like
 from torchrare.dynamics import Overdamped
 from torchrare.problems import Transition
 from torchrare.sets import ball
@@ -42,7 +42,7 @@ def lj7(*, beta: float = 9.0, dt: float = 5e-4) -> Study:
 
 
 def _squared_distances(x: Tensor) -> Tensor:
-    return (x[:, _FIRST] - x[:, _SECOND]).square().sum(2)
+    return (x[:, beside(_FIRST, x)] - x[:, beside(_SECOND, x)]).square().sum(2)
 
 
 def _energy(x: Tensor) -> Tensor:

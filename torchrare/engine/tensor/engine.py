@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
+from torchrare.constants import Copies
+from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import FIRST_FAULT, NEVER, RUNNING, Process
@@ -16,9 +18,13 @@ from torchrare.engine.tensor.lockstep import Lockstep
 from torchrare.engine.tensor.maxima import MaximaLog
 
 if TYPE_CHECKING:
+    from torchrare.engine.tensor.footprint import Footprint
     from torchrare.engine.tensor.strides import Strider
 
 _SHORTEST_BLOCK, _LONGEST_BLOCK = 4, 512
+# Numbers in the states of a block that is too small to measure, and in those that are measured.
+_SMALL_BLOCK, _MEASURED = 2**14, 2**10
+_MEMORY_SHARE = 0.25  # The rest is for the maxima, the frames, other ranks and fragmentation.
 
 
 class TensorEngine(Engine):
@@ -35,6 +41,8 @@ class TensorEngine(Engine):
         self.batch = max(64, (2**19 if on_cpu else 2**24) // width)
         self._block_entries = max(1024, (2**21 if on_cpu else 2**26) // width)
         self._black_box = process.dynamics.black_box
+        self._copies = Copies()
+        self._footprint: Footprint | None = None
 
     @cached_property
     def _stepper(self) -> "Stepper | Strider":
@@ -51,6 +59,7 @@ class TensorEngine(Engine):
         return not isinstance(self._stepper, Stepper)
 
     def refresh(self) -> None:
+        self._copies.clear()
         if self._compile:  # A compiled stepper may hold a copy of the parameters.
             self.__dict__.pop("_stepper", None)
 
@@ -58,7 +67,32 @@ class TensorEngine(Engine):
         return self._advance(replicas, None, ceiling, until)
 
     def march(self, replicas: Replicas, steps: int) -> None:
-        self._lockstep.march(replicas, steps, self.batch)
+        with self._copies.kept():
+            batch = self._fitted(replicas.state[: self.batch], 1)[0]
+            self._lockstep.march(replicas, steps, max(batch, 1))
+
+    def _fitted(self, states: Tensor, steps: int) -> tuple[int, int]:
+        """The replicas and the steps of a block from `states`, cut down to the free memory.
+
+        They are halved, so that small changes in that memory change no batch, and no rounding.
+        """
+        rows, width = len(states), self.shape.numel()
+        if self._footprint is None:
+            if self._black_box or rows * steps * width <= _SMALL_BLOCK:
+                return rows, steps
+            from torchrare.engine.tensor.footprint import measure
+
+            few = states[: max(1, _MEASURED // width)].clone()
+            with blaming("The dynamics, a set or xi", few):
+                self._footprint = measure(self.process, few, self.limits(math.inf, NEVER))
+        if rows * self._footprint.of(steps) > memory.NEGLIGIBLE:
+            room = _MEMORY_SHARE * memory.available(self.device)
+            while rows * steps > 1 and rows * self._footprint.of(steps) > room:
+                if steps > _SHORTEST_BLOCK or rows == 1:
+                    steps //= 2  # Fewer rows would cost more launches.
+                else:
+                    rows //= 2
+        return rows, steps
 
     def new_maxima(self, replicas: Replicas) -> MaximaLog:
         return MaximaLog.of_starts(replicas)
@@ -91,7 +125,9 @@ class TensorEngine(Engine):
         columns = (replicas.state, replicas.tally, replicas.clock, replicas.level, replicas.key)
         inputs = tuple(column.index_select(0, rows) for column in columns)
         stepper = self._stepper
-        with blaming("The dynamics, a set or xi", inputs[0]):
+        with self._copies.kept(), blaming("The dynamics, a set or xi", inputs[0]):
+            size, steps = self._fitted(inputs[0], steps)
+            rows, inputs = rows[:size], tuple(column[:size] for column in inputs)
             block = stepper.run(inputs, steps, self.limits(ceiling, until), end - 1)
 
         clock, status = inputs[2], block.end[-1]
