@@ -73,6 +73,8 @@ def half_shell(grid: Grid) -> np.ndarray:
     return np.ravel_multi_index(tuple(places), grid.counts, mode="wrap").astype(np.int32)
 
 
+@functools.lru_cache(16)
+@torch.inference_mode(False)
 def _matrices(grid: Grid) -> list[Tensor]:
     """The inverse and the edges, with zeros for open axes; their diagonals if that is all."""
     edges = np.array(grid.edges)

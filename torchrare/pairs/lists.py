@@ -3,13 +3,14 @@
 So a step stays a function of the state alone, and no list can be stale.
 """
 
+import functools
 from contextvars import ContextVar
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torchrare.constants import like
+from torchrare.constants import beside, like
 from torchrare.pairs.grid import Grid, half_shell
 
 # With fewer cells, all pairs are cheaper. Compiled code takes those for a whole SIMD register of
@@ -51,7 +52,8 @@ def search(positions: Tensor, grid: Grid) -> Tensor:
     """(n, pairs, 2): each pair within reach once, the lower number first, and then `PADDING`."""
     (replicas, particles, axes), device = positions.shape, positions.device
     x = positions.detach().double().reshape(-1, axes)
-    fractions = x @ like(torch.tensor(grid.inverse, device="cpu"), x)
+    inverse, shell = _tables(grid)
+    fractions = x @ like(inverse, x)
     cell = torch.zeros(len(x), dtype=torch.int64, device=device)
     for fraction, count in zip(fractions.unbind(1), grid.counts, strict=True):
         cell = cell * count + (fraction.remainder(1) * count).nan_to_num().long().clamp(
@@ -63,7 +65,7 @@ def search(positions: Tensor, grid: Grid) -> Tensor:
     keys, order = (first_cell + cell[own]).sort(stable=True)
     own = own[order]
     sizes = torch.bincount(keys, minlength=replicas * grid.cells)
-    around = torch.from_numpy(half_shell(grid)).to(device)[cell[own]] + first_cell[order, None]
+    around = beside(shell, x)[cell[own]] + first_cell[order, None]
     end = sizes.cumsum(0)[around]
     start = end - sizes[around]
     start[:, 0] = torch.arange(1, len(own) + 1, device=device)  # In its own cell, those after it.
@@ -79,3 +81,9 @@ def search(positions: Tensor, grid: Grid) -> Tensor:
     slot = torch.arange(len(found), device=device) - (counts.cumsum(0) - counts)[replica]
     pairs[replica, slot] = found % particles
     return pairs
+
+
+@functools.lru_cache(16)
+def _tables(grid: Grid) -> tuple[Tensor, Tensor]:
+    """The same tensors in each step, so that a GPU keeps its copies."""
+    return torch.tensor(grid.inverse, device="cpu"), torch.from_numpy(half_shell(grid))
