@@ -1,10 +1,12 @@
 """The losses, the dataset and the Lightning module, as a user's own script meets them."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 from committor_tools import exact, grid, position, rms, well
+from simulated_device import simulated_device
 from torch.utils.data import DataLoader
 
 import torchrare as tr
@@ -70,6 +72,53 @@ def test_own_trainer_learns_from_earlier_results():
     trainer.fit(CommittorModule(committor, learning_rate=0.05), loader)
     assert rms(committor.log_q(grid()) - exact().log_q(grid())) < 0.2
     assert "train_loss" in trainer.callback_metrics
+
+
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
+
+def test_a_trainer_validates_the_variational_loss_in_inference_mode():
+    from lightning.pytorch import Trainer
+
+    from torchrare.committor import CommittorModule
+
+    def loss(committor, states):
+        return variational_loss(committor, states, states[:, 0] < -0.9, states[:, 0] > 0.9)
+
+    states = torch.linspace(-1, 1, 32)[:, None]
+    module = CommittorModule(tr.Committor(states), loss)
+    trainer = Trainer(accelerator="cpu", **QUIET)
+    (logged,) = trainer.validate(module, DataLoader(states, 32), verbose=False)
+    assert logged["val_loss"] == pytest.approx(loss(module.committor, states).item())
+
+
+def test_a_trainer_may_pick_a_device_without_float64():
+    from lightning.pytorch import Trainer
+    from lightning.pytorch.accelerators import CPUAccelerator
+    from lightning.pytorch.strategies import SingleDeviceStrategy
+
+    from torchrare.committor import CommittorModule
+
+    class Anywhere(CPUAccelerator):
+        def setup_device(self, device):
+            pass
+
+    problem = replace(well(), start=well().start.double())
+    earlier = tr.ams(problem, position, replicas=16, runs=1)
+    data = BurstDataset(problem, earlier, states=32, bursts=2, backend="tensor")
+
+    def trained(device):
+        committor = tr.Committor(data.data.states, hidden=(4,))
+        strategy = SingleDeviceStrategy(device, accelerator=Anywhere())
+        trainer = Trainer(max_epochs=4, strategy=strategy, **QUIET)
+        trainer.fit(CommittorModule(committor, learning_rate=0.5), DataLoader(data, 32))
+        return committor(grid()).detach()
+
+    with simulated_device(float64=False) as gpu:
+        there = trained(gpu.device)
+    assert gpu.launches["addmm"] and data.data.states.dtype == torch.float64
+    torch.testing.assert_close(there, trained("cpu"), rtol=0, atol=1e-3)
+    assert rms(there - tr.Committor(data.data.states, hidden=(4,))(grid()).detach()) > 0.01
 
 
 def test_the_dataset_refuses_other_results():

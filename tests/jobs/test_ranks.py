@@ -157,11 +157,32 @@ def learning(folder, **arguments):
         return tr.learn_committor(brownian(), position, checkpoint=folder, **sizes | arguments)
 
 
+def signal_in_a_fit(rank, folder):
+    """Rank 1 gets SIGTERM a few steps into a fit of hundreds. Both ranks must soon stop."""
+    steps = []
+
+    def count(network, inputs):
+        if torch.is_grad_enabled():
+            steps.append(len(inputs[0]))
+            if rank == 1 and len(steps) == 4:
+                signal.raise_signal(signal.SIGTERM)
+
+    torch.manual_seed(0)
+    network = torch.nn.Linear(1, 1)
+    network.register_forward_pre_hook(count)
+    sizes = {"network": network, "states": 64, "backend": "tensor"}
+    with pytest.raises(tr.Interrupted, match="SIGTERM") as stop:
+        tr.learn_committor(brownian(), position, checkpoint=folder, **sizes)
+    assert stop.value.exit_status == 143 and 4 <= len(steps) < 12
+    assert (folder / "checkpoint.safetensors").exists()
+
+
 def learn(rank, folder):
     """The process group is the user's own, as with `torch.multiprocessing.spawn`."""
     del os.environ["LOCAL_RANK"]
     torch.distributed.init_process_group("gloo")
     assert current().size == 2 and os.environ["LOCAL_RANK"] == str(rank)
+    signal_in_a_fit(rank, folder / "fit")
 
     def progress(description, fraction):
         if "round 2" in description:

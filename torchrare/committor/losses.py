@@ -69,8 +69,8 @@ def variational_loss(
         weights: The (n,) weights of the states; equal by default.
         penalty: The price of breaking the boundary conditions.
     """
-    with torch.enable_grad():
-        points = states.detach().requires_grad_()
+    with torch.inference_mode(False), torch.enable_grad():
+        points = states.detach().clone().requires_grad_()  # Validation gives inference tensors.
         q = torch.sigmoid(committor(points))
         slope = torch.autograd.grad(q.sum(), points, create_graph=True)[0]
     shares = torch.ones_like(q) if weights is None else weights.to(q)

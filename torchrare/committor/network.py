@@ -13,6 +13,8 @@ from torch.nn.functional import linear, logsigmoid
 
 from torchrare import checks as check
 from torchrare.committor.positions import PositionInputs
+from torchrare.constants import like
+from torchrare.devices import has_float64
 from torchrare.engine.noise import derive_seed
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
@@ -46,7 +48,7 @@ class Perceptron(nn.Module):
         """The input of every layer, and then the output."""
         values = [inputs]
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True), 1):
-            total = linear(values[-1], weight.to(inputs), bias.to(inputs))
+            total = linear(values[-1], like(weight, inputs), like(bias, inputs))
             values.append(total if depth == len(self.weights) else _activation(total))
         return values
 
@@ -116,17 +118,21 @@ class Committor(nn.Module):
         self.warnings: list[str] = []
 
         with torch.no_grad():
-            raw = self._raw_inputs(states, 0 if index is None else index).double()
+            raw = self._raw_inputs(states, 0 if index is None else index).cpu().double()
         finite = raw[raw.isfinite().all(1)]
         raw = finite if len(finite) else torch.zeros_like(raw)
         center, spread = raw.mean(0), raw.std(0, correction=0)
         varies = spread > 4 * torch.finfo(_floating(states).dtype).eps * center.abs()
+        network = Perceptron(len(center), hidden, seed) if network is None else network
+        # States from a result or a file are on the CPU, which is no reason to leave a GPU.
+        home = (next(network.parameters(), states) if states.is_cpu else states).device
+        dtype = torch.float64 if has_float64(home) else torch.float32
         # The fused kernel reads parameters as data, where a changed buffer would recompile it.
-        self.center = nn.Parameter(center, requires_grad=False)
-        self.scale = nn.Parameter(torch.where(varies, 1 / spread, 1.0), requires_grad=False)
-        self.gain = nn.Parameter(center.new_ones(()), requires_grad=False)
-        self.network = Perceptron(len(center), hidden, seed) if network is None else network
-        self.to(states.device)
+        self.center, self.scale, self.gain = (
+            nn.Parameter(values.to(home, dtype), requires_grad=False)
+            for values in (center, torch.where(varies, 1 / spread, 1.0), center.new_ones(()))
+        )
+        self.network = network.to(home)
 
     def forward(self, states: Tensor) -> Tensor:
         """The logit of q at `states`, (n, *shape)."""
@@ -154,15 +160,15 @@ class Committor(nn.Module):
     def inputs(self, states: Tensor, index: Tensor | int = 0) -> Tensor:
         """What the network is given: the standardised features and time, (n, f)."""
         raw = self._raw_inputs(states, index)
-        return (raw - self.center.to(raw)) * self.scale.to(raw)
+        return (raw - like(self.center, raw)) * like(self.scale, raw)
 
     def logit_of_inputs(self, inputs: Tensor) -> Tensor:
         """The logit, from the result of `inputs`."""
-        like = inputs if self.hidden is not None else next(self.network.parameters(), inputs)
-        output = self.network(inputs.to(like))
+        own = inputs if self.hidden is not None else next(self.network.parameters(), inputs)
+        output = self.network(inputs.to(own))
         if isinstance(output, Tensor) and output.shape[1:] == (1,):
             output = output[:, 0]
-        return check.per_state("network", output, inputs).to(inputs) * self.gain.to(inputs)
+        return check.per_state("network", output, inputs).to(inputs) * like(self.gain, inputs)
 
     def logit_of_features(self, raw: Tensor) -> Tensor:
         """The logit, from features that are not yet standardised."""
@@ -230,7 +236,8 @@ class Committor(nn.Module):
 
         Args:
             problem: If given, the file must suit its states, and its dynamics may supply features.
-            features, network: Those that the committor was made with, if any.
+            features, network: Those that the committor was made with, if any. The network
+                stays on its device.
             xi: The rough coordinate that `reactive_flux` learned it from, if it reads that.
         """
         stored = container.read(Path(path), _KIND, _VERSION)

@@ -208,6 +208,17 @@ def open_job(
                 yield job
 
 
+def stop_if_signalled() -> None:
+    """In a long step that all ranks take together: save and stop if any of them has a signal.
+
+    The time limit is left to the end of the step, so that a job always makes progress.
+    """
+    if (job := _current.get()) is not None:
+        checkpointer = job._checkpointer
+        if stop := max(row[0] for row in job.ranks.exchange([checkpointer.watch.signalled])):
+            checkpointer.save(stop=int(stop))
+
+
 @contextmanager
 def _inside(job: Job | None) -> Iterator[None]:
     token = _current.set(job)

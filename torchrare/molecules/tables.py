@@ -29,12 +29,13 @@ class Tables:
         """The arrays as attributes. Indices stay int64."""
         key = (x.device, x.dtype)
         if key not in self._copies:
-            tensors = {
-                name: torch.as_tensor(
-                    array, dtype=x.dtype if array.dtype.kind == "f" else None, device=x.device
-                )
-                for name, array in self._arrays.items()
-            }
+            with torch.inference_mode(False):  # Or else no later gradient could use them.
+                tensors = {
+                    name: torch.as_tensor(
+                        array, dtype=x.dtype if array.dtype.kind == "f" else None, device=x.device
+                    )
+                    for name, array in self._arrays.items()
+                }
             self._copies[key] = SimpleNamespace(**tensors)
         return self._copies[key]
 

@@ -91,7 +91,7 @@ def learn_committor(
     place = options["device"]
     functions = {"xi": xi, "features": features, "network": network}
     with shared.job("learn_committor", functions, settings) as job:
-        own = copy.deepcopy(network)
+        own = None if network is None else copy.deepcopy(network).to(place)
 
         def make(points: Points) -> Committor:
             with blaming("features or network", points.states):
