@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 
-import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchrare import policy
 from torchrare.committor.points import Points
+from torchrare.devices import borrowed_generators
 from torchrare.engine import noise
 from torchrare.methods.committors import logit_at
 from torchrare.methods.sampling.guide import Guide, noise_slope
@@ -31,7 +31,7 @@ def suitable_tries(problem: Transition, committor: Callable[..., Tensor], points
     def log_q(moved: Tensor) -> Tensor:
         return logsigmoid(logit_at(committor, moved, index + 1))
 
-    with torch.random.fork_rng(devices=[]):  # A step may draw numbers of its own.
+    with borrowed_generators([states.device]):  # A step may draw numbers of its own.
         try:
             slope = noise_slope(lambda g: log_q(step(g)), draws[:, 0])[1]
         except RuntimeError:  # The step leaves torch, or has no derivative.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import devices
 from torchrare.engine.noise import derive_seed
 from torchrare.errors import TorchrareError
 from torchrare.problems import as_states
@@ -20,43 +21,42 @@ def draw_starts(start: Any, size: int, seed: int, runs: range, device: torch.dev
     """`size` starts for each run, (len(runs) * size, *shape). Each run has its own stream."""
     if isinstance(start, Tensor):
         return start.to(device).expand(len(runs) * size, *start.shape)
-    gpus = [device.index] if device.type == "cuda" else []
-    with _borrowed_generators(gpus), torch.enable_grad():  # A sampler may use autograd.
-        samples = [_sample(start, size, derive_seed(seed, "start", run), gpus) for run in runs]
+    places = list(dict.fromkeys([devices.CPU, *devices.places_to_try(device)]))
+    with _borrowed_generators(places), torch.enable_grad():  # A sampler may use autograd.
+        generators = list(map(_global_generator, places))
+        samples = [_sample(start, size, derive_seed(seed, "start", r), generators) for r in runs]
     return torch.cat(samples).to(device)
 
 
 @contextmanager
-def _borrowed_generators(gpus: list[int]) -> Iterator[None]:
+def _borrowed_generators(places: list[torch.device]) -> Iterator[None]:
     """Most samplers use a global generator. Those are seeded, so put them back afterwards."""
     numpy_state, python_state = np.random.get_state(), random.getstate()
     try:
-        with torch.random.fork_rng(devices=gpus):
+        with devices.borrowed_generators(places):
             yield
     finally:
         np.random.set_state(numpy_state)
         random.setstate(python_state)
 
 
-def _sample(sampler: Any, size: int, seed: int, gpus: list[int]) -> Tensor:
-    generator = torch.default_generator.manual_seed(seed)
-    for index in gpus:
-        torch.cuda.default_generators[index].manual_seed(seed)
-    # Each library gets its own seed, since all three are Mersenne twisters.
-    np.random.seed(derive_seed(seed, "numpy") % 2**32)
-    random.seed(derive_seed(seed, "python"))
+def _global_generator(device: torch.device) -> torch.Generator:
+    if device.type == "cpu":
+        return torch.default_generator
+    return torch.get_device_module(device).default_generators[device.index]
+
+
+def _sample(sampler: Any, size: int, seed: int, generators: list[torch.Generator]) -> Tensor:
+    """The CPU's generator is offered first, since it gives the same starts on every device."""
     try:
-        if isinstance(sampler, torch.distributions.Distribution):
-            states = sampler.sample((size,))
-        elif hasattr(sampler, "rvs"):  # Some of scipy's laws drop the axis of a single draw.
-            draws = sampler.rvs(size=max(size, 2), random_state=np.random.default_rng(seed))
-            states = draws[:size]
-        elif _names_generator(sampler):
-            states = sampler(size, generator=generator)
-        elif check.required_arguments(sampler) > 1:
-            states = sampler(size, generator)
-        else:
-            states = sampler(size)
+        for generator in generators:
+            _seed_all(generators, seed)
+            try:
+                states = _call(sampler, size, seed, generator)
+                break
+            except RuntimeError as error:
+                if generator is generators[-1] or "device" not in str(error):
+                    raise
     except Exception as error:
         raise TorchrareError(
             f"The start sampler raised {type(error).__name__}: {error}. It is called as "
@@ -69,6 +69,24 @@ def _sample(sampler: Any, size: int, seed: int, gpus: list[int]) -> Tensor:
             f"{tuple(states.shape)}. It must return (n, *shape)."
         )
     return states
+
+
+def _seed_all(generators: list[torch.Generator], seed: int) -> None:
+    for generator in generators:
+        generator.manual_seed(seed)
+    # Each library gets its own seed, since all three are Mersenne twisters.
+    np.random.seed(derive_seed(seed, "numpy") % 2**32)
+    random.seed(derive_seed(seed, "python"))
+
+
+def _call(sampler: Any, size: int, seed: int, generator: torch.Generator) -> Any:
+    if isinstance(sampler, torch.distributions.Distribution):
+        return sampler.sample((size,))
+    if hasattr(sampler, "rvs"):  # Some of scipy's laws drop the axis of a single draw.
+        return sampler.rvs(size=max(size, 2), random_state=np.random.default_rng(seed))[:size]
+    if _names_generator(sampler):
+        return sampler(size, generator=generator)
+    return sampler(size, generator) if check.required_arguments(sampler) > 1 else sampler(size)
 
 
 def _names_generator(sampler: Any) -> bool:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare.devices import places_to_try
 from torchrare.errors import TorchrareError
 from torchrare.problems import Transition
 
@@ -40,12 +41,7 @@ class Chain:
         self.dimension = len(self.coordinates)
         self.origin = self.points(self.start[None])[0]
         self._noise_shape = self.dynamics.noise_shape_for(tuple(self.start.shape))
-        self._dtype, self._device = torch.float64, problem.start.device
-        try:
-            self._find_noises()
-        except RuntimeError:  # A float32 network or matrix refuses float64 states.
-            self._dtype = problem.start.dtype
-            self._find_noises()
+        self._find_place(problem.start)
         self.degenerate = self.dimension == 2 and len(self.noises) == 1
         self.scale = self._spread()
         self._check_closed()
@@ -123,6 +119,18 @@ class Chain:
             )
         flat = moved.detach().to("cpu", torch.float64).reshape(size, self.start.numel())
         return flat.numpy()[:, self.coordinates]
+
+    def _find_place(self, start: Tensor) -> None:
+        """A network or a matrix refuses states of another dtype or device than its own."""
+        errors = []
+        for device in places_to_try(start.device):
+            for dtype in (torch.float64, start.dtype):
+                self._device, self._dtype = device, dtype
+                try:
+                    return self._find_noises()
+                except RuntimeError as error:
+                    errors.append(error)
+        raise errors[1]  # That for states like the start.
 
     def _find_noises(self) -> None:
         size = math.prod(self._noise_shape)

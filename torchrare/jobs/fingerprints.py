@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import platform
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -14,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrare import __version__
+from torchrare import __version__, devices
 from torchrare import checks as check
 from torchrare.engine import noise
 from torchrare.engine.starts import draw_starts
@@ -63,8 +62,8 @@ class Fingerprints:
             if own and name[0] != "_" and (text := plain_text(value)) not in (None, "None"):
                 entries[f"dynamics.{name}"] = str(text)
         # The user's tensors may live on a GPU even though the start does not.
-        home = getattr(start, "device", torch.device("cpu"))
-        for device in (home, *([check.device("cuda")] if torch.cuda.is_initialized() else ())):
+        home = getattr(start, "device", devices.CPU)
+        for device in devices.places_to_try(home):
             with suppress(Exception):  # The method will report it, with more to say.
                 starts = draw_starts(start, _ROWS, 0, range(1), device).contiguous()
                 self._states = (starts, starts)
@@ -73,7 +72,8 @@ class Fingerprints:
                 shape = dynamics.noise_shape_for(tuple(starts.shape[1:]))
                 key, index = noise.run_keys(0, range(_ROWS), device), _index(starts)
                 draws = noise.normal(key, index.int(), shape, starts.dtype)
-                moved = dynamics.step_at(starts.clone(), draws, index).to(starts.dtype)
+                with devices.repeatable(device):
+                    moved = dynamics.step_at(starts.clone(), draws, index).to(starts.dtype)
                 self._states = (starts, moved)
                 calls = [(starts, draws, index), (moved, draws, index)]
                 if self._trace("problem", "dynamics", dynamics.step_at, calls):
@@ -105,7 +105,8 @@ class Fingerprints:
         """Whether two calls with different arguments gave one trace, which is then entered."""
         try:
             # The plain calls come first, to fill the function's caches.
-            result, again = (function(*map(torch.clone, calls[0])) for _ in range(2))
+            with devices.repeatable(calls[0][0].device):
+                result, again = (function(*map(torch.clone, calls[0])) for _ in range(2))
             if self._same_states_everywhere and torch.equal(result, again):
                 self._fixed[section][f"{path}.{VALUES}"] = _summary(result)
             first, second = (trace(function, list(map(torch.clone, given))) for given in calls)
@@ -157,11 +158,10 @@ def _summary(values: Tensor) -> str:
 def _unobserved() -> Iterator[None]:
     """Calls in here draw no global random numbers, warn of nothing, and compile nothing."""
     with ExitStack() as stack:
-        stack.enter_context(torch.random.fork_rng(devices=[]))
+        stack.enter_context(devices.borrowed_generators(devices.gpus_in_use()))
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("ignore")
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(devices.uncompiled())
         yield
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare import policy
 from torchrare.committor.learning.learn import learn_committor
+from torchrare.devices import repeatable
 from torchrare.engine.backends import open_engine
 from torchrare.engine.probe import PROBE_ROWS, blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
@@ -178,7 +179,7 @@ def transition_time(
 def _ignores_momenta(xi: StateFunction, states: Tensor) -> bool:
     """Whether `xi` is the same at `states` as at their positions with no momenta."""
     still = torch.stack([states[:, 0], torch.zeros_like(states[:, 1])], 1)
-    with blaming("xi", states):
+    with blaming("xi", states), repeatable(states.device):
         return torch.equal(xi(states), xi(still))
 
 

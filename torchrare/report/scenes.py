@@ -13,6 +13,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare.devices import places_to_try
 from torchrare.engine.probe import blaming
 from torchrare.errors import TorchrareError
 from torchrare.problems import FinalTime, StateFunction, Transition
@@ -171,9 +172,21 @@ class _Camera:
     scene: Scene
 
     def values(self, name: str, function: Callable[..., Any], rows: Tensor) -> Array:
+        """A result does not say where it was computed, so a function is tried on each device."""
+        errors = []
+        for device in places_to_try(self.device):
+            try:
+                return self._values_on(device, name, function, rows)
+            except TorchrareError as error:
+                errors.append(error)
+        raise next((e for e in errors if "device" not in str(e.__cause__)), errors[0])
+
+    def _values_on(
+        self, device: torch.device, name: str, function: Callable[..., Any], rows: Tensor
+    ) -> Array:
         parts = []
         for chunk in rows.split(max(1, _CHUNK_NUMBERS // rows[0].numel())):
-            with torch.no_grad(), blaming(name, chunk := chunk.to(self.device)):
+            with torch.no_grad(), blaming(name, chunk := chunk.to(device)):
                 value = function(chunk)
             if name not in _SHAPES:
                 check.per_state(name, value, chunk)
@@ -229,7 +242,6 @@ class _Camera:
 
     def add_committor(self, committor: Any, states: Tensor) -> None:
         def logit(x: Tensor) -> Tensor:
-            x = x.to(getattr(getattr(committor, "center", None), "device", x.device))
             return committor.log_q(x) - committor.log_1mq(x)
 
         seen, arrays = self.project(states), self.scene.arrays

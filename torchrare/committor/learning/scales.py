@@ -7,10 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchrare import policy
 from torchrare.closeness import closeness
 from torchrare.committor.learning.exploration import explore
+from torchrare.devices import repeatable, uncompiled
 from torchrare.engine import noise
 from torchrare.engine.process import Process
 from torchrare.engine.starts import draw_starts
@@ -89,11 +91,32 @@ def depends_on_time(problem: Transition, device: torch.device) -> bool:
     draws = noise.normal(noise.run_keys(0, range(len(states)), device), clock, shape, states.dtype)
 
     def step(index: int) -> Tensor:
-        with torch.random.fork_rng(devices=[]):  # A step may draw numbers of its own.
+        with repeatable(device):  # A step may draw numbers of its own.
             return Process(problem.dynamics).step(states, draws, draws, clock + index)[0]
 
     first = step(0)
     try:
-        return any(not torch.equal(first, step(index)) for index in _PROBED_INDICES)
+        if all(torch.equal(first, step(index)) for index in _PROBED_INDICES):
+            return False
     except IndexError:  # It reads a table of its own.
         return True
+    # A kernel from outside torch may round differently each time, whatever torch is told.
+    with repeatable(device), uncompiled(), _Reads(clock.long()) as reads:
+        problem.dynamics.step_at(states, draws, reads.tensor)
+    return reads.seen
+
+
+class _Reads(TorchFunctionMode):
+    """Notes whether any operation is given `tensor`."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__()
+        self.tensor, self.seen = tensor, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.seen |= self._is_in([args, list((kwargs or {}).values())])
+        return func(*args, **(kwargs or {}))
+
+    def _is_in(self, value: Any) -> bool:
+        is_nested = isinstance(value, list | tuple)
+        return any(map(self._is_in, value)) if is_nested else value is self.tensor
