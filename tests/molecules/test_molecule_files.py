@@ -11,6 +11,7 @@ import pytest
 import torch
 from molecule_fixtures import dipeptide, shaken, waters
 from openmm import app
+from peroxide import amber_sections
 
 import torchrare as tr
 from torchrare import molecules
@@ -54,14 +55,7 @@ def prmtop():
     empty = "ANGLE_FORCE_CONSTANT ANGLE_EQUIL_VALUE DIHEDRAL_FORCE_CONSTANT DIHEDRAL_PERIODICITY"
     empty += " DIHEDRAL_PHASE BONDS_INC_HYDROGEN ANGLES_INC_HYDROGEN ANGLES_WITHOUT_HYDROGEN"
     empty += " DIHEDRALS_INC_HYDROGEN DIHEDRALS_WITHOUT_HYDROGEN HBOND_ACOEF HBOND_BCOEF"
-    formats = {int: ("10I8", "8d", 10), float: ("5E16.8", "16.8E", 5), str: ("20a4", "4s", 20)}
-    lines = ["%VERSION  VERSION_STAMP = V0001.000", "%FLAG TITLE", "%FORMAT(20a4)", "Å à 300 K"]
-    for flag, values in (sections | {flag: [] for flag in empty.split()}).items():
-        name, spec, width = formats[type(values[0]) if values else int]
-        lines += [f"%FLAG {flag}", f"%FORMAT({name})"]
-        for first in range(0, max(1, len(values)), width):
-            lines.append("".join(format(value, spec) for value in values[first : first + width]))
-    return "\n".join(lines) + "\n"
+    return amber_sections(sections | {flag: [] for flag in empty.split()})
 
 
 INPCRD = "Å à 300 K\n     2\n" + "".join(f"{x:12.7f}" for x in (0, 0, 0, 1.2, 0, 0)) + "\n"
@@ -126,11 +120,11 @@ def test_mmcif(tmp_path):
     torch.testing.assert_close(loaded.positions, molecule.positions, rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize(("box", "periodic"), [(0.93, True), (5.0, False)])
-def test_only_a_box_full_of_liquid_is_periodic(tmp_path, box, periodic):
+@pytest.mark.parametrize("box", [0.93, 5.0])
+def test_a_liquid_keeps_its_box_however_thin(tmp_path, box):
     waters(27, box=box).save_pdb(tmp_path / "water.pdb")
     loaded = molecules.load_pdb(tmp_path / "water.pdb", "tip3p.xml")
-    assert (loaded.box is not None) == periodic
+    assert loaded.box.diag().tolist() == pytest.approx([box] * 3)
     with pytest.raises(tr.TorchrareError, match="lacks this water: HOH 1"):
         molecules.load_pdb(tmp_path / "water.pdb", FIELD)
 
@@ -164,7 +158,7 @@ def test_bad_files(pdb, tmp_path):
         "it is empty": lambda: molecules.load_pdb(tmp_path / "empty", FIELD),
         "no ATOM": lambda: molecules.load_pdb(tmp_path / "water.xml", FIELD),
         "Cannot load the force field": lambda: molecules.load_pdb(pdb, "amber.xml"),
-        "as Amber coordinates": lambda: molecules.load_amber(pdb, pdb),
+        "as an Amber topology": lambda: molecules.load_amber(pdb, pdb),
         "as a serialised OpenMM System": lambda: molecules.load_system(pdb, pdb),
         "System has 3 atoms": lambda: molecules.load_system(tmp_path / "water.xml", pdb),
     }

@@ -9,7 +9,7 @@ from torchrare.molecules.features import InternalCoordinates
 from torchrare.molecules.frames import read_frames
 from torchrare.molecules.geometry import angle, dihedral, distance, region, rmsd
 from torchrare.molecules.langevin import Langevin
-from torchrare.molecules.loading import load_amber, load_pdb, load_system
+from torchrare.molecules.loading import load_amber, load_charmm, load_gromacs, load_pdb, load_system
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.peptides import polyalanine
 from torchrare.molecules.trajectories import to_mdtraj, write_paths
@@ -23,6 +23,8 @@ __all__ = [
     "dihedral",
     "distance",
     "load_amber",
+    "load_charmm",
+    "load_gromacs",
     "load_pdb",
     "load_system",
     "polyalanine",

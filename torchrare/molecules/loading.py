@@ -1,31 +1,24 @@
-"""Molecules from PDB, Amber and serialised OpenMM files."""
+"""Molecules from PDB, Amber, GROMACS, CHARMM and serialised OpenMM files."""
 
-import codecs
-import gzip
-import io
-import os
-import random
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from torchrare import checks as check
 from torchrare.errors import TorchrareError
+from torchrare.molecules.bonds import Bonds
+from torchrare.molecules.cells import as_cell, as_vectors
 from torchrare.molecules.molecule import Molecule
-from torchrare.molecules.openmm_access import in_unit, need, plain
-
-File = str | os.PathLike[str]
-
-_NAMED_OPTIONS = {
-    "constraints": ("HBonds", "AllBonds", "HAngles"),
-    "nonbondedMethod": ("NoCutoff", "CutoffNonPeriodic", "CutoffPeriodic", "Ewald", "PME", "LJPME"),
-    "implicitSolvent": ("HCT", "OBC1", "OBC2", "GBn", "GBn2"),
-}
-_LIQUID = (300.0, 3000.0)  # In daltons per nm^3; water is 600.
+from torchrare.molecules.openmm_access import in_unit, need, quantity
+from torchrare.molecules.readers import amber, charmm, force_fields, gromacs
+from torchrare.molecules.readers.assembly import assembled, check_elements, in_order_of
+from torchrare.molecules.readers.coordinates import read_coordinates, read_structure
+from torchrare.molecules.readers.options import Options
+from torchrare.molecules.readers.periodicity import cell_for_system, chosen_cell
+from torchrare.molecules.readers.structure import Structure, real_cell
+from torchrare.molecules.readers.text import File, reading, text_of
 
 
 def load_pdb(
@@ -33,208 +26,172 @@ def load_pdb(
     force_field: File | Sequence[File] | Any,
     *,
     add_hydrogens: bool = False,
+    periodic: bool | None = None,
+    box: Any = None,
     **options: Any,
 ) -> Molecule:
     """A molecule from a PDB or PDBx/mmCIF file and a force field.
 
     Args:
-        path: The structure. Its first model is used.
+        path: The structure. Its first frame is used, and the most occupied alternate locations.
         force_field: One or several OpenMM force-field files, such as "amber14-all.xml", or a
             `ForceField`. None gives masses alone, for use with a potential of your own.
         add_hydrogens: Whether to add missing hydrogens to standard residues, for pH 7.
-        options: For OpenMM's `createSystem`; its constants may be given by name. The default is
-            constraints="HBonds", with PME if the file has a box full of liquid, or else no cut-off.
+        periodic: Whether the file's cell is a periodic box. By default the files and the options
+            decide, with a warning if they leave a doubt.
+        box: A box to use instead of the file's: three lengths or three vectors, in nm.
+        options: For OpenMM's `createSystem`. Constants may be given by name, and quantities as
+            numbers in nm, daltons, K and mol/L. The default is constraints="HBonds", with PME in
+            a box and otherwise no cut-off. implicitSolvent="OBC2" adds implicit solvent.
     """
-    topology, positions = _structure(path)
+    chosen, structure = Options(periodic, box, options), read_structure(path)
+    structure = _with_disulfides(structure, structure.cell if box is None else chosen.box)
+    topology = structure.topology
     if force_field is None:
         if options or add_hydrogens:
             raise TorchrareError("Options and add_hydrogens need a force field, but it is None.")
-        return Molecule(_masses_only(topology), positions, topology)
-    field = _force_field(force_field)
+        cell = chosen_cell(structure, topology, chosen)
+        return assembled(force_fields.masses_only(topology), topology, structure, cell)
+    field = force_fields.force_field_of(force_field)
+    if force_fields.has_implicit_solvent(field):
+        chosen.note_implicit_solvent()
+    cell = chosen_cell(structure, topology, chosen)
     try:
         if add_hydrogens:
-            topology, positions = _with_hydrogens(topology, positions)
-        system = field.createSystem(topology, **_options(options, topology))
+            points = [need("openmm").Vec3(*row) for row in structure.positions.tolist()]
+            topology, points = force_fields.with_hydrogens(topology, quantity(points, "nm"))
+            structure = replace(structure, positions=np.array(in_unit("positions", points, "nm")))
+        system = _system(partial(field.createSystem, topology), topology, cell, chosen)
     except TorchrareError:
         raise
     except Exception as error:  # OpenMM raises bare Exceptions too.
-        cause = _diagnosis(field, topology)
+        cause = force_fields.diagnosis(field, topology)
         raise TorchrareError(
             f"The force field cannot be applied to {path}. {cause}OpenMM says: {error}"
         ) from error
-    return Molecule(system, positions, topology)
+    return assembled(system, topology, structure, cell)
 
 
-def load_amber(prmtop: File, inpcrd: File, **options: Any) -> Molecule:
+def load_amber(
+    prmtop: File, inpcrd: File, *, periodic: bool | None = None, box: Any = None, **options: Any
+) -> Molecule:
     """A molecule from an Amber topology and its coordinates or restart file.
 
-    `options` are as for `load_pdb`; implicitSolvent="OBC2" adds implicit solvent.
+    The keywords are as for `load_pdb`.
     """
-    app = need("openmm.app")
-    with _reading(inpcrd, "Amber coordinates"), _clean_copy(inpcrd) as copy:
-        coordinates = app.AmberInpcrdFile(copy)
-    with _reading(prmtop, "an Amber topology"), _clean_copy(prmtop) as copy:
-        parameters = app.AmberPrmtopFile(copy, periodicBoxVectors=coordinates.boxVectors)
-    with _reading(prmtop, "an Amber topology with these options"):
-        system = parameters.createSystem(**_options(options, parameters.topology))
-    return Molecule(system, coordinates.positions, parameters.topology)
+    chosen, parameters = Options(periodic, box, options), amber.read_prmtop(prmtop)
+    topology = parameters.topology
+    structure = in_order_of(topology, read_coordinates(inpcrd, "Amber coordinates"))
+    flagged = topology.getPeriodicBoxVectors()
+    if structure.cell is None and flagged is not None:
+        structure = replace(structure, cell=real_cell(as_cell(flagged)))
+    cell = chosen_cell(structure, topology, chosen, flag=flagged is not None)
+    with reading(prmtop, "an Amber topology with these options"):
+        system = _system(parameters.createSystem, topology, cell, chosen)
+    return assembled(system, topology, structure, cell)
 
 
-def load_system(path: File, structure: File) -> Molecule:
+def load_gromacs(
+    top: File,
+    gro: File,
+    *,
+    include_dir: File | None = None,
+    defines: Mapping[str, Any] | Sequence[str] | None = None,
+    periodic: bool | None = None,
+    box: Any = None,
+    **options: Any,
+) -> Molecule:
+    """A molecule from a GROMACS topology and its coordinates. An mdp file is not read.
+
+    Args:
+        top: The topology.
+        gro: A gro file, or coordinates in another format, such as PDB.
+        include_dir: Where included files are, if not beside the file that includes them. By
+            default $GMXLIB, or the folder of an installed GROMACS.
+        defines: Names for the preprocessor, or a mapping of them to values.
+        periodic, box, options: As for `load_pdb`.
+    """
+    chosen, parameters = (
+        Options(periodic, box, options),
+        gromacs.read_top(top, include_dir, defines),
+    )
+    topology, structure = parameters.topology, read_coordinates(gro, "GROMACS coordinates")
+    if len(structure.positions) == topology.getNumAtoms():
+        gromacs.number_residues(topology, structure)
+    structure = in_order_of(topology, structure)
+    cell = chosen_cell(structure, topology, chosen)
+    with reading(top, "a GROMACS topology"):
+        system = _system(parameters.createSystem, topology, cell, chosen)
+    gromacs.check_exclusions(parameters, system)
+    return assembled(system, topology, structure, cell)
+
+
+def load_charmm(
+    psf: File,
+    coordinates: File,
+    parameters: File | Sequence[File] | Any,
+    *,
+    periodic: bool | None = None,
+    box: Any = None,
+    **options: Any,
+) -> Molecule:
+    """A molecule from a CHARMM or NAMD structure file, its coordinates and its parameters.
+
+    Args:
+        psf: The protein structure file.
+        coordinates: A crd or PDB file. A crd file has no box, so a liquid needs `box`.
+        parameters: One or several rtf, prm and str files, or a `CharmmParameterSet`.
+        periodic, box, options: As for `load_pdb`.
+    """
+    chosen, field = Options(periodic, box, options), charmm.read_parameters(parameters)
+    file = charmm.read_psf(psf, field)
+    structure = in_order_of(file.topology, read_coordinates(coordinates, "CHARMM coordinates"))
+    cell = chosen_cell(structure, file.topology, chosen)
+    file.box_vectors = None if cell is None else as_vectors(cell)
+    with reading(psf, "a CHARMM PSF file with these parameters and options"):
+        system = _system(partial(file.createSystem, field), file.topology, cell, chosen)
+    return assembled(system, file.topology, structure, cell)
+
+
+def load_system(
+    path: File, structure: File, *, periodic: bool | None = None, box: Any = None, **options: Any
+) -> Molecule:
     """A molecule from a `System` written by OpenMM's `XmlSerializer`, and its PDB or mmCIF file.
 
-    A periodic System takes the box of the structure, if that has one.
+    A periodic System takes `box`, or else the box of the structure, if that has one.
     """
-    openmm = need("openmm")
-    with _reading(path, "a serialised OpenMM System"):
-        system = openmm.XmlSerializer.deserialize(_text(path).lstrip())
+    openmm, chosen = need("openmm"), Options(periodic, box, {})
+    if options:
+        raise TorchrareError(
+            f"A serialised System is already made, so {', '.join(options)} cannot be applied to "
+            "it. Change molecule.system, or load the force field with another loader."
+        )
+    with reading(path, "a serialised OpenMM System"):
+        system = openmm.XmlSerializer.deserialize(text_of(path).lstrip())
         if not isinstance(system, openmm.System):
             raise ValueError(f"it holds a {type(system).__name__}")
-    topology, positions = _structure(structure)
-    return Molecule(system, positions, topology, box=topology.getPeriodicBoxVectors())
+    found = read_structure(structure)
+    molecule = assembled(system, found.topology, found, cell_for_system(found, system, chosen))
+    check_elements(molecule)
+    return molecule
 
 
-@contextmanager
-def _reading(path: File, kind: str) -> Iterator[None]:
-    if not isinstance(path, str | os.PathLike):
-        raise TorchrareError(f"Expected the path of {kind}, but got a {type(path).__name__}.")
-    try:
-        yield
-    except TorchrareError:
-        raise
-    except Exception as error:  # OpenMM's parsers fail on a bad file with any type of exception.
-        reason = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-        raise TorchrareError(f"Cannot read {path} as {kind} ({reason}).") from error
+def _system(
+    create: Callable[..., Any], topology: Any, cell: np.ndarray | None, options: Options
+) -> Any:
+    topology.setPeriodicBoxVectors(None if cell is None else as_vectors(cell))
+    return options.system(create, topology, cell)
 
 
-def _text(path: File) -> str:
-    """The file as ASCII with Unix line ends. Other characters become "?", to keep the columns."""
-    data = Path(path).expanduser().read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        data = gzip.decompress(data)
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        text = data.decode("utf-16" if wide else "utf-8-sig")
-    except UnicodeDecodeError:  # A legacy code page. Only remarks can tell which.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-    if not text.strip():
-        raise ValueError("it is empty")
-    return text.encode("ascii", "replace").decode()
-
-
-@contextmanager
-def _clean_copy(path: File) -> Iterator[str]:
-    """OpenMM's Amber readers take only a file name, and open it in the locale's encoding."""
-    data = Path(path).expanduser().read_bytes()
-    netcdf = data.startswith((b"CDF\x01", b"CDF\x02"))
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / "amber"
-        copy.write_bytes(data if netcdf else (_text(path).rstrip("\n") + "\n").encode())
-        yield str(copy)
-
-
-def _structure(path: File) -> tuple[Any, Any]:
-    app = need("openmm.app")
-    with _reading(path, "a PDB or mmCIF structure"):
-        text = "\n" + _text(path)
-        if "\nATOM" not in text and "\nHETATM" not in text:
-            raise ValueError("it has no ATOM or HETATM record")
-        reader = app.PDBxFile if "\n_atom_site." in text else app.PDBFile
-        structure = reader(io.StringIO(text[1:]))
-    return structure.topology, structure.positions
-
-
-def _force_field(files: Any) -> Any:
-    app = need("openmm.app")
-    if isinstance(files, app.ForceField):
-        return files
-    try:
-        names = [files] if isinstance(files, str | os.PathLike) else files
-        return app.ForceField(*(os.path.expanduser(name) for name in names))
-    except Exception as error:
-        raise TorchrareError(
-            f"Cannot load the force field {files!r} ({error}). Give the path of an OpenMM XML "
-            "file, or the name of one that OpenMM ships, such as 'amber14-all.xml'."
-        ) from error
-
-
-def _options(given: dict[str, Any], topology: Any) -> dict[str, Any]:
-    """The arguments of `createSystem`, with our defaults and with names made into constants."""
-    options = {"constraints": "HBonds", **given}
-    box = topology.getPeriodicBoxVectors()
-    if box is not None and not {"nonbondedMethod", "implicitSolvent"} & set(given):
-        # A crystal's cell, or the 1 angstrom placeholder of other structures, is not a solvent box.
-        widths = np.diag(in_unit("box", box, "nm"))
-        mass = sum(plain(atom.element.mass) for atom in topology.atoms() if atom.element)
-        if _LIQUID[0] * widths.prod() < mass < _LIQUID[1] * widths.prod():
-            cutoff = min(1.0, 0.45 * widths.min()) * need("openmm.unit").nanometer
-            options = {"nonbondedMethod": "PME", "nonbondedCutoff": cutoff, **options}
-    for name in ("nonbondedCutoff", "switchDistance"):  # Parts of OpenMM take only quantities.
-        if options.get(name) is not None:
-            length = check.real(name, in_unit(name, options[name], "nm"))
-            options[name] = length * need("openmm.unit").nanometer
-    for name, constants in _NAMED_OPTIONS.items():
-        if isinstance(options.get(name), str):
-            options[name] = getattr(
-                need("openmm.app"), check.choice(name, options[name], constants)
-            )
-    return options
-
-
-def _masses_only(topology: Any) -> Any:
-    system = need("openmm").System()
-    for atom in topology.atoms():
-        if atom.element is None:
-            raise TorchrareError(
-                f"Atom {atom.name} of residue {atom.residue.name} {atom.residue.id} has no "
-                "element, so its mass is unknown. Fill in columns 77 and 78 of the PDB file."
-            )
-        system.addParticle(atom.element.mass)
-    return system
-
-
-def _with_hydrogens(topology: Any, positions: Any) -> tuple[Any, Any]:
-    modeller = need("openmm.app").Modeller(topology, positions)
-    # OpenMM places new atoms with Python's global generator, so seed it and then put it back.
-    users_state = random.getstate()
-    random.seed(0)
-    try:
-        modeller.addHydrogens()
-    finally:
-        random.setstate(users_state)
-    return modeller.topology, modeller.positions
-
-
-def _diagnosis(field: Any, topology: Any) -> str:
-    """Why residues match no template of the force field, and the remedy for each cause."""
-    try:
-        unmatched = field.getUnmatchedResidues(topology)
-    except Exception:  # The caller reports OpenMM's own message.
-        return ""
-    app = need("openmm.app")
-    standard = {*app.PDBFile._standardResidues, "ACE", "NME", "NH2"}
-    causes: dict[str, list[str]] = {}
-    for residue in unmatched:
-        hydrogens = any(atom.element is app.element.hydrogen for atom in residue.atoms())
-        if residue.name not in standard and residue.name not in field._templates:
-            cause = (
-                "Unknown residues: {}. Remove them from the file, add a force-field file that "
-                "describes them, or prepare Amber files and use load_amber. "
-            )
-        elif not hydrogens:
-            cause = "Hydrogens are missing from {}. Add them, or give add_hydrogens=True. "
-        elif residue.name == "HOH":
-            cause = (
-                "The force field lacks this water: {}. Add a model such as 'amber14/tip3p.xml'. "
-            )
-        else:
-            cause = (
-                "Atoms are missing or extra in {}. If hydrogens are missing, give "
-                "add_hydrogens=True. Heavy atoms and chain ends need a tool such as PDBFixer. "
-            )
-        causes.setdefault(cause, []).append(f"{residue.name} {residue.id}")
-    return "".join(
-        cause.format(", ".join(names[:5]) + (f" and {len(names) - 5} more" * (len(names) > 5)))
-        for cause, names in causes.items()
-    )
+def _with_disulfides(structure: Structure, cell: np.ndarray | None) -> Structure:
+    """The structure made whole. OpenMM finds disulfides by distance, so it must look again."""
+    topology = structure.topology
+    if cell is None:
+        return structure
+    positions = Bonds(topology).made_whole(structure.positions, cell)
+    if positions is not structure.positions:
+        known, points = len(topology._bonds), [need("openmm").Vec3(*p) for p in positions.tolist()]
+        topology.createDisulfideBonds(quantity(points, "nm"))
+        old = {frozenset(bond) for bond in topology._bonds[:known]}
+        topology._bonds[known:] = [b for b in topology._bonds[known:] if frozenset(b) not in old]
+    return replace(structure, positions=positions)

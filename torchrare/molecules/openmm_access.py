@@ -12,6 +12,9 @@ _UNITS = {
     "nm": ("nanometer", 1),
     "ps": ("picosecond", 1),
     "1/ps": ("picosecond", -1),
+    "1/nm": ("nanometer", -1),
+    "dalton": ("dalton", 1),
+    "mol/L": ("molar", 1),
     "K": ("kelvin", 1),
     "rad": ("radian", 1),
 }
@@ -44,6 +47,12 @@ def in_unit(name: str, value: Any, unit: str) -> Any:
         ) from error
 
 
+def quantity(value: Any, unit: str) -> Any:
+    """Numbers in `unit` as an OpenMM quantity."""
+    base, power = _UNITS[unit]
+    return need("openmm.unit").Quantity(value, getattr(need("openmm.unit"), base) ** power)
+
+
 def positive(name: str, value: Any, unit: str) -> float:
     """A positive number in `unit`, from a number or a quantity."""
     return check.positive(name, in_unit(name, value, unit))
@@ -62,7 +71,7 @@ def check_system(system: Any) -> None:
     if not isinstance(system, need("openmm").System):
         raise TorchrareError(
             f"system must be an openmm.System, but it is a {type(system).__name__}. Make one with "
-            "ForceField.createSystem, or read files with load_pdb, load_amber or load_system."
+            "ForceField.createSystem, or read files with a loader such as load_pdb."
         )
     if system.getNumParticles() == 0:
         raise TorchrareError("The System has no particles.")
