@@ -16,9 +16,9 @@ import torchrare as tr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    policy constants errors launch devices checks progress storage problems sets closeness results
-    pairs dynamics compiler engine jobs methods committor rates auto static molecules exact systems
-    api report cli __main__
+    policy constants private_torch errors launch devices checks progress storage problems sets
+    closeness results pairs dynamics compiler engine jobs methods committor rates auto static
+    molecules exact systems api report cli __main__
 """.split()  # noqa: SIM905
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

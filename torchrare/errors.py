@@ -13,6 +13,10 @@ class NoEquilibrium(TorchrareError):
     """The route through Boltzmann's law does not apply to this problem, though splitting may."""
 
 
+class Unfusable(Exception):
+    """Code cannot be compiled. The message names the operation that was the cause."""
+
+
 class Caveat(str):
     """The text of a warning, with a `code` that never changes between releases."""
 

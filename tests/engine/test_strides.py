@@ -5,6 +5,7 @@ import torch
 from chains import brownian, lattice, position
 
 import torchrare as tr
+from torchrare import private_torch
 from torchrare.compiler import trace
 from torchrare.compiler.columns import data_tensors, evaluate, fits_columns
 from torchrare.engine.process import Process
@@ -16,7 +17,9 @@ def modules(monkeypatch):
     """The modules that were handed to the compiler."""
     handed = []
     monkeypatch.setattr(strides, "_cache", type(strides._cache)())
-    monkeypatch.setattr(strides.inductor, "compile", lambda code, *_: handed.append(code) or code)
+    monkeypatch.setattr(
+        private_torch.inductor(), "compile", lambda code, *_: handed.append(code) or code
+    )
     return handed
 
 

@@ -7,6 +7,7 @@ import torch
 from chains import lattice, position
 
 import torchrare as tr
+from torchrare import private_torch
 from torchrare.engine import noise
 from torchrare.engine.base import Engine
 from torchrare.engine.tensor import strides
@@ -62,7 +63,7 @@ def test_every_version_equals_the_reference_run_for_run(version, xi, replicas, k
     if version == "strides":  # The graph that `compile=True` builds, without the wait for Inductor.
         where = {"backend": "tensor", "compile": True}
         monkeypatch.setattr(strides, "_cache", type(strides._cache)())
-        monkeypatch.setattr(strides.inductor, "compile", lambda code, *_: code)
+        monkeypatch.setattr(private_torch.inductor(), "compile", lambda code, *_: code)
     problem, sizes = lattice(TOP, UP)[0], {"replicas": replicas, "kill": kill, "runs": 12}
     result = tr.ams(problem, lambda x: xi(position(x)), **sizes, **where, seed=5)
 

@@ -53,7 +53,7 @@ def close_pairs(space, row):
 def fused(function, x):
     def checked(x):
         results = function(x)
-        return *results, sum(overflows(), torch.zeros(len(x), dtype=torch.int64))
+        return *results, sum(overflows(x), torch.zeros(len(x), dtype=torch.int64))
 
     *results, overflow = compile_graph(trace(checked, x))(x)
     assert not overflow.any()

@@ -69,8 +69,7 @@ class Body:
                 if self.last_stage[buffer] == index and self.buffers[buffer].input is None:
                     self.frame.release(self.places[buffer])
         for offset, buffer, size in copies:
-            stride = self.frame.stride(self.buffers[buffer].dtype)
-            main.copy(offset, self.places[buffer], size * stride)
+            main.copy(offset, self.places[buffer], size, self.buffers[buffer].dtype)
         main.end()
         return (*self.modules, self.writer.text(), main.text())
 
@@ -127,10 +126,12 @@ class Body:
 
     def _search(self, main: LoopWriter, search: Search) -> None:
         name, lanes = f"piece{self.piece}", self.frame.lanes
-        scratch = self.frame.allocate("bool", -(-scratch_bytes(search) // lanes))
+        scratch = self.frame.allocate("bool", -(-scratch_bytes(search) // self.writer.width))
         places = Places(self.places[search.positions], self.places[search.pairs], scratch)
         dtype = self.buffers[search.positions].dtype
-        self.modules.append(search_module(name, search, places, lanes, dtype))
+        self.modules.append(
+            search_module(name, search, places, lanes, dtype, self.writer.processor.is_gpu)
+        )
         main.run(name)
         self.frame.release(scratch)
         self.piece += 1

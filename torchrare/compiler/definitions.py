@@ -17,8 +17,8 @@ aten = torch.ops.aten
 PADDINGS = [f"{kind}_pad{n}d" for kind in ("reflection", "replication") for n in (1, 2, 3)]
 
 
-def _count(length: int) -> Tensor:
-    return torch.arange(length, device="cpu")
+def _count(length: int, like: Tensor) -> Tensor:
+    return torch.arange(length, device=like.device)
 
 
 def _cat(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
@@ -37,20 +37,20 @@ def _roll(x: Tensor, shifts: Sequence[int], dims: Sequence[int] = ()) -> Tensor:
     if not dims:
         return _roll(x.reshape(-1), shifts, [0]).reshape(x.shape)
     for shift, dim in zip(shifts, dims, strict=True):
-        x = x.index_select(dim, _count(x.shape[dim]).roll(shift))
+        x = x.index_select(dim, _count(x.shape[dim], x).roll(shift))
     return x
 
 
 def _flip(x: Tensor, dims: Sequence[int]) -> Tensor:
     for dim in dims:
-        x = x.index_select(dim, _count(x.shape[dim]).flip(0))
+        x = x.index_select(dim, _count(x.shape[dim], x).flip(0))
     return x
 
 
 def _repeat(x: Tensor, repeats: Sequence[int]) -> Tensor:
     x = x.reshape((1,) * (len(repeats) - x.dim()) + x.shape)
     for dim, times in enumerate(repeats):
-        x = x.index_select(dim, _count(x.shape[dim]).repeat(times))
+        x = x.index_select(dim, _count(x.shape[dim], x).repeat(times))
     return x
 
 
@@ -93,7 +93,7 @@ def _padded_places(name: str, x: Tensor, widths: Sequence[int]) -> dict[int, Ten
     """For each padded axis, the element that each place copies."""
     pad = getattr(aten, f"{name.partition('_')[0]}_pad1d")
     return {
-        -k: pad(_count(x.shape[-k]).double()[None], widths[2 * k - 2 : 2 * k])[0].long()
+        -k: pad(_count(x.shape[-k], x).double()[None], widths[2 * k - 2 : 2 * k])[0].long()
         for k in range(1, len(widths) // 2 + 1)
     }
 
@@ -118,7 +118,7 @@ def _pad_by_copies_backward(name: str, grad: Tensor, x: Tensor, widths: Sequence
 
 def _unfold_backward(grad: Tensor, shape: Sequence[int], dim: int, size: int, step: int) -> Tensor:
     dim %= len(shape)
-    places = _count(shape[dim]).unfold(0, size, step).flatten()
+    places = _count(shape[dim], grad).unfold(0, size, step).flatten()
     return _gathered_back(grad.movedim(-1, dim + 1).flatten(dim, dim + 1), dim, shape[dim], places)
 
 
@@ -160,8 +160,8 @@ def _convolution_backward(
     widths: list[int] = []
     for dim, step, width, gap in zip(sites, stride, padding, dilation, strict=True):
         if step > 1:
-            places = step * _count(grad.shape[dim])
-            grad = _gathered_back(grad, dim, int(places[-1]) + 1, places)
+            places = step * _count(grad.shape[dim], grad)
+            grad = _gathered_back(grad, dim, step * (len(places) - 1) + 1, places)
         reach = (weight.shape[dim] - 1) * gap
         widths = [reach - width, x.shape[dim] + width - grad.shape[dim], *widths]
     turned = weight.unflatten(0, (groups, -1)).transpose(1, 2).flatten(0, 1).flip(list(sites))

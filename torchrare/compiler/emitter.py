@@ -15,6 +15,7 @@ from torchrare.compiler.pieces import CHUNK, OUTSIDE, Stage, arrange, scopes_of
 
 # Below this many nodes a body waits on latencies, which a second register for each value hides.
 _SMALL_GRAPH = 4000
+WARP = 32
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Program:
     frame_bytes: int
     input_offsets: tuple[int, ...]
     output_offsets: tuple[int, ...]
+    operations: int
 
 
 def emit(graph: Graph, carry: int, processor: Processor) -> Program:
@@ -51,12 +53,14 @@ def emit(graph: Graph, carry: int, processor: Processor) -> Program:
     ]
     body = Body(nodes, scopes_of(nodes, scalars.loops, bodies), scalars, inputs, frame, processor)
     modules = body.write(stages, copies)
-    return Program(modules, frame.lanes, max(frame.size, 64), inputs, outputs)
+    return Program(modules, frame.lanes, max(frame.size, 64), inputs, outputs, len(nodes))
 
 
 def _choose_lanes(
     nodes: list[Node], loops: list[Loop], bodies: list[list[int]], processor: Processor
 ) -> int:
+    if processor.is_gpu:  # Arrays are too large for a thread's own stack.
+        return WARP if loops else 1
     counts: Counter[str] = Counter()
     for node, scope in zip(nodes, scopes_of(nodes, loops, bodies), strict=True):
         if node[2]:

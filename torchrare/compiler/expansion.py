@@ -7,9 +7,9 @@ import functools
 import math
 from collections import Counter
 
-from torchrare.compiler.graph import MAX_OPERATIONS, Builder, Node
+from torchrare.compiler.graph import MAX_OPERATIONS, Builder, Node, Unfusable
 from torchrare.compiler.loops import Scalars
-from torchrare.compiler.values import Value
+from torchrare.compiler.values import Value, where
 from torchrare.compiler.vectormath import FORMULAS, SMALL_ANGLE
 
 
@@ -67,6 +67,19 @@ def _quotient(builder: Builder, dtype: str, x: int, y: int) -> int:
     return builder.node("fma", dtype, (excess, inverse, rough))
 
 
+def _value(builder: Builder, node: int) -> Value:
+    return Value(builder, node, builder.nodes[node][1])
+
+
+def _without_libm(name: str, value: Value, rare: Value, x: Value, *others: Value) -> int:
+    """A GPU has no C library. What only that could compute is NaN, which a run reports."""
+    if name in ("sin", "cos"):  # With fused multiply-adds, the formula holds while x has digits.
+        return int(where(abs(x) < 2.0 ** (22 if x.dtype == "f32" else 51), value, math.nan).ids)
+    if name == "fmod":
+        return int(where(rare, where(abs(others[0]).eq(math.inf), x, math.nan), value).ids)
+    raise Unfusable(f"{name}, which is compiled for the CPU only")
+
+
 def expand(graph: Scalars, native: frozenset[str]) -> tuple[list[Node], list[list[int]]]:
     """The graph's nodes and results, with formulas for all functions but the `native` ones.
 
@@ -95,6 +108,8 @@ def expand(graph: Scalars, native: frozenset[str]) -> tuple[list[Node], list[lis
             elif op == "round" and "fma" in native and _is_by_constant(nodes, old[0], graph):
                 quotient = _quotient(builder, dtype, *(new[x] for x in nodes[old[0]][2]))
                 new.append(builder.node(op, dtype, (quotient,)))
+            elif op == "libm" and op not in native:
+                new.append(_without_libm(detail, *(_value(builder, x) for x in operands)))
             elif op in FORMULAS and op not in native:
                 builder.reserve(1)
                 small = op in ("sin", "cos") and _bound(nodes, old[0]) <= SMALL_ANGLE

@@ -18,7 +18,8 @@ class Frame:
         return self.lanes * ITEM_BYTES[dtype]
 
     def allocate(self, dtype: str, count: int = 1) -> int:
-        size = -(-count * self.stride(dtype) // 64) * 64
+        alignment = min(64, 8 * self.lanes)
+        size = -(-count * self.stride(dtype) // alignment) * alignment
         if self._free[size]:
             return self._free[size].pop()
         offset, self.size = self.size, self.size + size

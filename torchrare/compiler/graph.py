@@ -28,6 +28,8 @@ from typing import Any
 
 import numpy as np
 
+from torchrare.errors import Unfusable
+
 Node = tuple[str, str, tuple[int, ...], Any]
 
 NUMPY_TYPES: dict[str, Any] = {
@@ -64,10 +66,6 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "cos": np.cos,
     "cast": lambda value: value,
 }
-
-
-class Unfusable(Exception):
-    """The code cannot be compiled. The message names the operation that was the cause."""
 
 
 class NeedsLoops(Unfusable):
@@ -110,10 +108,22 @@ class Sources:
     Attributes:
         stored: Each array in the data, and its byte offset.
         copied: Parameters from which other values were computed, and what they held then.
+        downloads: For parameters on another device, what brings their copies here up to date.
     """
 
     stored: list[tuple[int, np.ndarray]] = field(default_factory=list)
     copied: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
+    downloads: list[Callable[[], Any]] = field(default_factory=list)
+
+    def write(self, data: np.ndarray) -> bool:
+        """Put the parameters' present values in the bytes `data`. False if it needs a trace."""
+        for download in self.downloads:
+            download()
+        if any(now.tobytes() != before.tobytes() for now, before in self.copied):
+            return False
+        for offset, array in self.stored:
+            data[offset : offset + array.nbytes] = np.frombuffer(array.tobytes(), np.uint8)
+        return True
 
 
 @dataclass(frozen=True, eq=False)

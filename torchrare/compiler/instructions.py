@@ -42,17 +42,24 @@ _INTRINSICS = {
 
 def native_functions(processor: Processor) -> frozenset[str]:
     """The functions that need no formula on this processor."""
+    if processor.is_gpu:
+        return frozenset({"fma"})
     has_fma = processor.vector_bytes > 16 or not processor.triple.startswith("x86")
-    return frozenset(["ldexp"] * (processor.vector_bytes == 64) + ["fma"] * has_fma)
+    return frozenset(["ldexp"] * (processor.vector_bytes == 64) + ["fma"] * has_fma + ["libm"])
 
 
 class Writer:
-    """Writes the text of a module. Values are passed around as their names in the IR."""
+    """Writes the text of a module. Values are passed around as their names in the IR.
+
+    Attributes:
+        lanes: The replicas whose numbers lie side by side in a frame.
+        width: Those that one instruction serves: all of them, or on a GPU the thread's own.
+    """
 
     def __init__(self, processor: Processor, lanes: int) -> None:
         self.processor = processor
-        self.lanes = lanes
-        self.types = {dtype: f"<{lanes} x {scalar}>" for dtype, scalar in SCALARS.items()}
+        self.lanes, self.width = lanes, 1 if processor.is_gpu else lanes
+        self.types = {dtype: f"<{self.width} x {scalar}>" for dtype, scalar in SCALARS.items()}
         self.types["index"] = "i64"
         self.lines: list[str] = []
         self.definitions: dict[str, str] = {}
@@ -65,11 +72,25 @@ class Writer:
 
     def begin(self, name: str) -> None:
         # Without the alignment, every spilled register straddles two cache lines.
+        aligned = "" if self.processor.is_gpu else f"alignstack({self.processor.vector_bytes})"
         self.lines.append(
             f"define void @{name}(ptr noalias %frame, ptr noalias %data) "
-            f"nounwind alignstack({self.processor.vector_bytes}) {{\nentry:"
+            f"nounwind {aligned} {{\nentry:"
         )
         self.block = "entry"
+        self._find_lane()
+
+    def _find_lane(self) -> None:
+        """The threads of a warp share a frame, so that their loads coalesce."""
+        if self.width < self.lanes:
+            thread = self.call("llvm.nvvm.read.ptx.sreg.tid.x", "i32", [])
+            self.lines.append(f"%lane = and i32 {thread}, {self.lanes - 1}")
+
+    def own(self, base: str, dtype: str) -> str:
+        """The address of this thread's first lane in the row at `base`."""
+        if self.width == self.lanes:
+            return base
+        return self.put(f"getelementptr inbounds [{ITEM_BYTES[dtype]} x i8], ptr {base}, i32 %lane")
 
     def end(self) -> None:
         self.lines.append("ret void\n}")
@@ -98,16 +119,17 @@ class Writer:
         place = self._place(offset, dtype, base)
         if dtype != "bool":
             return self.put(f"load {self.types[dtype]}, {place}")
-        return self._nonzero(self.put(f"load <{self.lanes} x i8>, {place}"))
+        return self._nonzero(self.put(f"load <{self.width} x i8>, {place}"))
 
     def store(self, value: str, offset: int, dtype: str, base: str = "%frame") -> None:
         kind = self.types[dtype]
         if dtype == "bool":
-            kind = f"<{self.lanes} x i8>"
+            kind = f"<{self.width} x i8>"
             value = self.put(f"zext {self.types[dtype]} {value} to {kind}")
         # A volatile store is a barrier. With none, LLVM's schedulers take cubic time in the stores.
         self._stores += 1
-        store = "store" if self._stores % _STORES_PER_BARRIER else "store volatile"
+        is_barrier = not self._stores % _STORES_PER_BARRIER and not self.processor.is_gpu
+        store = "store volatile" if is_barrier else "store"
         self.lines.append(f"{store} {kind} {value}, {self._place(offset, dtype, base)}")
 
     def datum(self, offset: int, dtype: str, base: str = "%data") -> str:
@@ -168,11 +190,11 @@ class Writer:
         self.lines.append(f"call void @{name}({', '.join(pointers)})")
 
     def _place(self, offset: int, dtype: str, base: str) -> str:
-        alignment = min(64, self.lanes * ITEM_BYTES[dtype])
-        return f"ptr {self.address(base, offset)}, align {alignment}"
+        alignment = min(64, self.width * ITEM_BYTES[dtype])
+        return f"ptr {self.address(self.own(base, dtype), offset)}, align {alignment}"
 
     def _nonzero(self, value: str) -> str:
-        return self.put(f"icmp ne <{self.lanes} x i8> {value}, zeroinitializer")
+        return self.put(f"icmp ne <{self.width} x i8> {value}, zeroinitializer")
 
     def call(self, name: str, result: str, arguments: list[tuple[str, str]]) -> str:
         if name not in self.definitions:
@@ -181,7 +203,7 @@ class Writer:
         return self.put(f"call {result} @{name}({', '.join(map(' '.join, arguments))})")
 
     def _intrinsic(self, name: str, dtype: str, arguments: list[tuple[str, str]]) -> str:
-        return self.call(f"llvm.{name}.v{self.lanes}{dtype}", self.types[dtype], arguments)
+        return self.call(f"llvm.{name}.v{self.width}{dtype}", self.types[dtype], arguments)
 
     def _clamp(self, x: str, dtype: str, low: float, high: float) -> str:
         """`x` within the bounds, and `low` if it is NaN."""
@@ -241,21 +263,21 @@ class Writer:
     def gather(self, pointers: str, dtype: str) -> str:
         """A number from a different address in each lane."""
         scalar, element = ("i8", "i8") if dtype == "bool" else (SCALARS[dtype], dtype)
-        kind = f"<{self.lanes} x {scalar}>"
+        kind = f"<{self.width} x {scalar}>"
         arguments = [
-            (f"<{self.lanes} x ptr>", pointers),
+            (f"<{self.width} x ptr>", pointers),
             ("i32", str(ITEM_BYTES[dtype])),
             (self.types["bool"], self.constant(True, "bool")),
             (kind, "zeroinitializer"),
         ]
-        name = f"llvm.masked.gather.v{self.lanes}{element}.v{self.lanes}p0"
+        name = f"llvm.masked.gather.v{self.width}{element}.v{self.width}p0"
         value = self.call(name, kind, arguments)
         return self._nonzero(value) if dtype == "bool" else value
 
     def _libm(self, function: str, dtype: str, value: str, rare: str, arguments: list[str]) -> str:
         kind, scalar, mask = self.types[dtype], SCALARS[dtype], self.types["bool"]
         before, label = self.block, f"libm{len(self.lines)}"
-        needed = self.call(f"llvm.vector.reduce.or.v{self.lanes}i1", "i1", [(mask, rare)])
+        needed = self.call(f"llvm.vector.reduce.or.v{self.width}i1", "i1", [(mask, rare)])
         self.lines += [
             f"br i1 {needed}, label %{label}, label %{label}.done, !prof !0",
             f"{label}:",
@@ -279,14 +301,16 @@ class Writer:
         """Blocks of columns, each summed in registers by a loop over the rows."""
         kind, item = self.types[dtype], ITEM_BYTES[dtype]
         vector = self.lanes * item
-        registers_each = max(1, vector // self.processor.vector_bytes)
+        registers_each = max(1, self.width * item // self.processor.vector_bytes)
         most = max(1, self.processor.vector_registers * 3 // 4 // registers_each)
         blocks = np.array_split(np.arange(columns), -(-columns // most))
         code = Writer(self.processor, self.lanes)
         code.lines.append(
             f"define internal void @{name}(ptr noalias %row, ptr noalias %matrix, "
-            "ptr noalias %frame) nounwind noinline {\nentry:\nbr label %start0"
+            "ptr noalias %frame) nounwind noinline {\nentry:"
         )
+        code._find_lane()
+        code.lines.append("br label %start0")
         for b, block in enumerate(blocks):
             code.lines += [
                 f"start{b}:\nbr label %loop{b}\nloop{b}:",
@@ -296,8 +320,7 @@ class Writer:
                     for j in block
                 ),
             ]
-            element = code.put(f"getelementptr {kind}, ptr %row, i64 %k{b}")
-            x = code.put(f"load {kind}, ptr {element}, align {min(64, vector)}")
+            x = code.load(0, dtype, code.put(f"getelementptr [{vector} x i8], ptr %row, i64 %k{b}"))
             weights = code.put(f"getelementptr [{columns * item} x i8], ptr %matrix, i64 %k{b}")
             for j in block:
                 product = code.put(

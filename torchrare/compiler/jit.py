@@ -25,6 +25,8 @@ class Processor:
     def machine(self) -> llvm.TargetMachine:
         """A new target machine."""
         _initialise()
+        if self.is_gpu:
+            return llvm.Target.from_triple(self.triple).create_target_machine(cpu=self.name, opt=2)
         # The JIT's default code model spends an instruction on the address of every constant.
         return llvm.Target.from_triple(self.triple).create_target_machine(
             cpu=self.name,
@@ -36,14 +38,22 @@ class Processor:
         )
 
     @property
+    def is_gpu(self) -> bool:
+        """Whether a thread serves one replica, where a CPU's serves one in each SIMD lane."""
+        return self.triple.startswith("nvptx")
+
+    @property
     def has_jit_link(self) -> bool:
-        """Whether LLVM's newer linker, which keeps code near its constants, serves the platform."""
-        return "windows" not in self.triple
+        """Whether ORC and its linker, which keeps code near its constants, serve the platform.
+
+        On AArch64 it corrupts memory (llvmlite's issue 1000), so MCJIT loads the code elsewhere.
+        """
+        return self.triple.startswith("x86") and "windows" not in self.triple
 
     @property
     def vector_bytes(self) -> int:
         """The width of a SIMD register."""
-        return _vector_bytes(self)
+        return 8 if self.is_gpu else _vector_bytes(self)
 
     @property
     def vector_registers(self) -> int:
@@ -54,16 +64,23 @@ class NativeCode:
     """Loaded machine code. Its addresses are valid for as long as this object lives."""
 
     def __init__(self, images: list[bytes], names: list[str], processor: Processor) -> None:
-        builder = llvm.JITLibraryBuilder().add_current_process()
-        for image in images:
-            builder.add_object_img(image)
-        for name in names:
-            builder.export_symbol(name)
-        self._library = builder.link(_linker(processor.has_jit_link), f"code{next(_serials)}")
+        if processor.has_jit_link:
+            builder = llvm.JITLibraryBuilder().add_current_process()
+            for image in images:
+                builder.add_object_img(image)
+            for name in names:
+                builder.export_symbol(name)
+            self._find = builder.link(_linker(), f"code{next(_serials)}").__getitem__
+        else:
+            engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), processor.machine())
+            for image in images:
+                engine.add_object_file(llvm.ObjectFileRef.from_data(image))
+            engine.finalize_object()
+            self._find = engine.get_function_address
 
     def address(self, name: str) -> int:
         """The address of the function `name`."""
-        return self._library[name]
+        return self._find(name)
 
 
 def host_processor() -> Processor:
@@ -81,7 +98,7 @@ def load(*modules: Any, optimise: bool = True) -> NativeCode:
     """Compile and link `modules`, each an `llvmlite.ir.Module` or IR text, for the host."""
     machine, images, names = host_machine(), [], []
     for module in modules:
-        parsed = _prepare(module, machine, optimise)
+        parsed = prepare(module, machine, optimise)
         names += [
             function.name
             for function in parsed.functions
@@ -93,16 +110,17 @@ def load(*modules: Any, optimise: bool = True) -> NativeCode:
 
 def optimised(module: Any) -> str:
     """The IR of `module` after LLVM's optimiser, for a link that leaves other modules alone."""
-    return str(_prepare(module, host_machine(), optimise=True))
+    return str(prepare(module, host_machine(), optimise=True))
 
 
 def assembly(module: Any, processor: Processor | None = None, *, optimise: bool = True) -> str:
     """The assembly text of `module` for any processor, by default the host."""
     machine = (processor or host_processor()).machine()
-    return machine.emit_assembly(_prepare(module, machine, optimise))
+    return machine.emit_assembly(prepare(module, machine, optimise))
 
 
-def _prepare(module: Any, machine: llvm.TargetMachine, optimise: bool) -> llvm.ModuleRef:
+def prepare(module: Any, machine: llvm.TargetMachine, optimise: bool) -> llvm.ModuleRef:
+    """`module`, parsed and checked for `machine`."""
     # A context of its own, since LLVM frees constants only with their context.
     parsed = llvm.parse_assembly(str(module), llvm.create_context())
     parsed.triple = machine.triple
@@ -121,8 +139,8 @@ def _initialise() -> None:
 
 
 @functools.cache
-def _linker(use_jit_link: bool) -> Any:
-    return llvm.create_lljit_compiler(use_jit_link=use_jit_link)
+def _linker() -> Any:
+    return llvm.create_lljit_compiler(use_jit_link=True)
 
 
 @functools.cache

@@ -42,12 +42,7 @@ class Kernel:
 
     def reread(self) -> bool:
         """Take the parameters' present values. False if that needs a new trace."""
-        sources, data = self.graph.sources, self.data.numpy()
-        if any(now.tobytes() != before.tobytes() for now, before in sources.copied):
-            return False
-        for offset, array in sources.stored:
-            data[offset : offset + array.nbytes] = np.frombuffer(array.tobytes(), np.uint8)
-        return True
+        return self.graph.sources.write(self.data.numpy())
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         """Evaluate a batch of any size through the native code."""

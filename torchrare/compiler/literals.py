@@ -16,6 +16,7 @@ _KEPT = frozenset({0.0, 1.0, 2.0, math.inf, math.pi / 2**31, float(np.float32(ma
 
 
 def literals_as_data(graph: Graph) -> Graph:
+    """The same computation, whose fingerprint leaves out its numbers if it is large."""
     if len(graph.nodes) < _QUICK_TO_COMPILE:
         return graph
     nodes, data = list(graph.nodes), bytearray(graph.data)

@@ -58,7 +58,7 @@ class LoopWriter(Writer):
 
     def longest(self, counts: str) -> str:
         """The largest of the lanes' counts, as an index."""
-        name = f"llvm.vector.reduce.smax.v{self.lanes}i32"
+        name = f"llvm.vector.reduce.smax.v{self.width}i32"
         most = self.call(name, "i32", [(self.types["i32"], counts)])
         return self.put(f"sext i32 {most} to i64")
 
@@ -83,22 +83,22 @@ class LoopWriter(Writer):
             return
         kind, element = self.types[dtype], dtype
         if dtype == "bool":
-            kind, element = f"<{self.lanes} x i8>", "i8"
+            kind, element = f"<{self.width} x i8>", "i8"
             value = self.put(f"zext {self.types[dtype]} {value} to {kind}")
-        name = f"llvm.masked.scatter.v{self.lanes}{element}.v{self.lanes}p0"
-        types = f"{kind}, <{self.lanes} x ptr>, i32, {self.types['bool']}"
+        name = f"llvm.masked.scatter.v{self.width}{element}.v{self.width}p0"
+        types = f"{kind}, <{self.width} x ptr>, i32, {self.types['bool']}"
         self.definitions[name] = f"declare void @{name}({types})"
         pointers = self._pointers(offset, index[0], dtype)
         self.lines.append(
-            f"call void @{name}({kind} {value}, <{self.lanes} x ptr> {pointers}, "
+            f"call void @{name}({kind} {value}, <{self.width} x ptr> {pointers}, "
             f"i32 {ITEM_BYTES[dtype]}, {self.types['bool']} {self.constant(True, 'bool')})"
         )
 
     def add_by_lane(self, offset: int, index: str, value: str, dtype: str) -> None:
         """Add to a different element in each lane. A gather and a scatter would take longer."""
-        kind, start = self.types[dtype], self.address("%frame", offset)
+        kind, start = self.types[dtype], self.address(self.own("%frame", dtype), offset)
         scalar, size = SCALARS[dtype], ITEM_BYTES[dtype]
-        for lane in range(self.lanes):
+        for lane in range(self.width):
             row = self.put(f"extractelement {self.types['i32']} {index}, i32 {lane}")
             place = self.put(f"getelementptr [{self.lanes * size} x i8], ptr {start}, i32 {row}")
             place = self.address(place, lane * size)
@@ -116,20 +116,20 @@ class LoopWriter(Writer):
         wins = self.operation("or", "bool", "bool", [wins, is_nan], None)
         return self.operation("select", dtype, "bool", [wins, b, a], None)
 
-    def copy(self, target: int, source: int, size: int) -> None:
-        """Copy bytes within the frame."""
-        name = "llvm.memcpy.p0.p0.i64"
-        self.definitions[name] = f"declare void @{name}(ptr, ptr, i64, i1)"
-        ends = ", ".join(f"ptr {self.address('%frame', place)}" for place in (target, source))
-        self.lines.append(f"call void @{name}({ends}, i64 {size}, i1 false)")
+    def copy(self, target: int, source: int, size: int, dtype: str) -> None:
+        """Copy a buffer within the frame."""
+        loop = self.open(str(size))
+        index = loop.counter, "index"
+        self.write(target, index, self.read(source, index, dtype), dtype)
+        self.close(loop)
 
     def _row(self, index: str, dtype: str) -> str:
         stride = self.lanes * ITEM_BYTES[dtype]
         return self.put(f"getelementptr inbounds [{stride} x i8], ptr %frame, i64 {index}")
 
     def _pointers(self, offset: int, index: str, dtype: str) -> str:
-        kind, lanes = self.types["i32"], ", ".join(f"i32 {lane}" for lane in range(self.lanes))
+        kind, lanes = self.types["i32"], ", ".join(f"i32 {lane}" for lane in range(self.width))
         row = self.put(f"mul nsw {kind} {index}, {self.constant(self.lanes, 'i32')}")
         places = self.put(f"add nsw {kind} {row}, <{lanes}>")
-        start = self.address("%frame", offset)
+        start = self.address(self.own("%frame", dtype), offset)
         return self.put(f"getelementptr i{8 * ITEM_BYTES[dtype]}, ptr {start}, {kind} {places}")

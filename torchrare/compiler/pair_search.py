@@ -11,6 +11,7 @@ from llvmlite import ir
 from torchrare.compiler import jit
 from torchrare.compiler.loops import FIRST_PAIR, OVERFLOW, PAIR_COUNT, Search
 from torchrare.compiler.routine import F32, F64, I32, I64, Array, Register, Routine
+from torchrare.compiler.thread_routine import ThreadRoutine
 from torchrare.pairs.grid import half_shell
 
 _COPIED, _TESTED = 8, 64  # Candidates at a time. Most cells, and most half shells, hold no more.
@@ -38,20 +39,23 @@ def _scratch_sizes(search: Search) -> list[int]:
     return [4 * (search.grid.cells + 2), *[4 * (search.particles + _TESTED)] * (1 + columns)]
 
 
-def search_module(name: str, search: Search, places: Places, lanes: int, dtype: str) -> str:
-    """The optimised IR of `void name(char *frame, const char *data)`."""
-    r = Routine(as_written=True, name=f"{name}.lanes")
+def search_module(
+    name: str, search: Search, places: Places, lanes: int, dtype: str, is_gpu: bool
+) -> str:
+    """The IR of `void name(char *frame, const char *data)`, optimised if it is for the CPU."""
+    r = (ThreadRoutine if is_gpu else Routine)(as_written=True, name=f"{name}.lanes")
     frame, data = r.argument("frame"), r.argument("data")
-    for lane in r.range(lanes):
+    for lane in [r.thread() & (lanes - 1)] if isinstance(r, ThreadRoutine) else r.range(lanes):
         real, size = (F64, 8) if dtype == "f64" else (F32, 4)
         positions = Array(frame + places.positions + lane * size, real, lanes * size)
         pairs = Array(frame + places.pairs + lane * 4, I32, lanes * 4)
-        searcher = _Searcher(r, search, frame + places.scratch, Array(data + search.shells, I32))
+        scratch = frame + places.scratch + lane * (scratch_bytes(search) if is_gpu else 0)
+        searcher = _Searcher(r, search, scratch, Array(data + search.shells, I32))
         pairs[PAIR_COUNT] = pairs[OVERFLOW] = 0
         with r.when(searcher.sort(positions)):
             searcher.list_pairs(positions, pairs)
     r.builder.ret(r.operand(0))
-    return jit.optimised(f"""{r.module}
+    text = f"""{r.module}
     define void @{name}(ptr %frame, ptr %data) {{
       %arguments = alloca [2 x ptr]
       store ptr %frame, ptr %arguments
@@ -59,7 +63,8 @@ def search_module(name: str, search: Search, places: Places, lanes: int, dtype: 
       store ptr %data, ptr %second
       call i64 @{name}.lanes(ptr %arguments)
       ret void
-    }}""")
+    }}"""
+    return text if is_gpu else jit.optimised(text)
 
 
 class _Searcher:
@@ -68,6 +73,7 @@ class _Searcher:
     def __init__(self, r: Routine, search: Search, scratch: Register, shells: Array) -> None:
         self.r, self.search, self.grid, self.shells = r, search, search.grid, shells
         self.axes = len(self.grid.counts)
+        self.copied, self.tested = (1, 2) if r.is_gpu else (_COPIED, _TESTED)
         starts = itertools.accumulate(_scratch_sizes(search)[:-1], initial=0)
         self.start, self.cell, *columns = (Array(scratch + start, I32) for start in starts)
         self.given, self.sorted, self.candidates = (columns[k::3] for k in range(3))
@@ -112,14 +118,16 @@ class _Searcher:
                     first = r.variable(own + 1)
                     with r.loop() as leave_if:
                         leave_if((first >= candidates) | (count > capacity))
-                        absent = Register(r, r.operand(64)) - r.minimum(candidates - first, _TESTED)
+                        absent = Register(r, r.operand(64)) - r.minimum(
+                            candidates - first, self.tested
+                        )
                         present = Register(r, r.operand(-1)) >> absent
                         for k in r.bits(self._near(own, first.now()) & present):
                             i, j = numbers[own], numbers[first + k]
                             entry = r.minimum(count, capacity) * 2 + FIRST_PAIR
                             pairs[entry], pairs[entry + 1] = r.minimum(i, j), r.where(i < j, j, i)
                             count.set(count + self._is_unfolded(positions, i, j))
-                        first.set(first + _TESTED)
+                        first.set(first + self.tested)
         pairs[PAIR_COUNT] = r.where(count > capacity, 0, count)
         pairs[OVERFLOW] = (count > capacity).integer()
 
@@ -132,9 +140,9 @@ class _Searcher:
             size = self.start[other + 1] - first
             with r.loop() as leave_if:
                 for source, target in zip(self.sorted, self.candidates, strict=True):
-                    values = self._vector(source, first + done, _COPIED)
+                    values = self._vector(source, first + done, self.copied)
                     r.builder.store(values, target.pointer(count + done, values.type), align=4)
-                done.set(done + _COPIED)
+                done.set(done + self.copied)
                 leave_if(done >= size)
             count.set(count + size)
         return count.now()
@@ -144,24 +152,27 @@ class _Searcher:
 
     def _near(self, own: Register, first: Register) -> Register:
         """A bit for each of the candidates from `first` that is within reach of `own`."""
-        builder, reals = self.r.builder, ir.VectorType(F32, _TESTED)
+        builder, reals = self.r.builder, ir.VectorType(F32, self.tested)
         apart = [
             builder.sitofp(
-                builder.sub(self._vector(x, first, _TESTED), x.splat(x[own], _TESTED)), reals
+                builder.sub(self._vector(x, first, self.tested), x.splat(x[own], self.tested)),
+                reals,
             )
             for x in self.candidates[:-1]
         ]
-        squared = reals([-1.0] * _TESTED)
+        squared = reals([-1.0] * self.tested)
         for k in range(self.axes):
             scales = [edge[k] / self.grid.reach / _TURN for edge in self.grid.edges]
             terms = [
-                builder.fmul(x, reals([s] * _TESTED))
+                builder.fmul(x, reals([s] * self.tested))
                 for x, s in zip(apart, scales, strict=True)
                 if s
             ]
             along = functools.reduce(builder.fadd, terms)
             squared = builder.fadd(squared, builder.fmul(along, along))
-        bits = builder.bitcast(builder.fcmp_ordered("<", squared, reals(None)), ir.IntType(_TESTED))
+        bits = builder.bitcast(
+            builder.fcmp_ordered("<", squared, reals(None)), ir.IntType(self.tested)
+        )
         return Register(self.r, builder.zext(bits, I64))
 
     def _is_unfolded(self, positions: Array, i: Register, j: Register) -> Register:

@@ -22,6 +22,10 @@ _BYTES = {I8: 1, I32: 4, I64: 8, F32: 4, F64: 8}
 
 def _arithmetic(integer: str, real: str = "") -> Callable[["Register", Any], "Register"]:
     def operator(self: "Register", other: Any) -> "Register":
+        if isinstance(self.type, ir.PointerType):  # An address stays a pointer, for LLVM to follow.
+            assert integer == "add"
+            offset = self.routine.operand(other)
+            return Register(self.routine, self.routine.builder.gep(self.read(), [offset]))
         emit = getattr(self.routine.builder, real if self.type == F64 else integer)
         return Register(self.routine, emit(self.read(), self.routine.operand(other, self.type)))
 
@@ -99,29 +103,34 @@ class Array:
     def __init__(self, address: Register, element: Any, stride: int | None = None) -> None:
         self.routine, self.address, self.element = address.routine, address, element
         self.stride = _BYTES[element] if stride is None else stride
+        self._alignment = min(4, _BYTES[element])  # Records pack float64 among 32-bit words.
 
     def pointer(self, index: Any, pointee: Any = None) -> Any:
         builder = self.routine.builder
         offset = (Register(self.routine, self.routine.operand(index)) * self.stride).read()
-        byte = builder.gep(builder.inttoptr(self.address.read(), I8.as_pointer()), [offset])
+        byte = builder.gep(self.routine.as_pointer(self.address), [offset])
         return builder.bitcast(byte, (self.element if pointee is None else pointee).as_pointer())
 
     def __getitem__(self, index: Any) -> Register:
         builder = self.routine.builder
-        value = builder.load(self.pointer(index), align=1)
+        value = builder.load(self.pointer(index), align=self._alignment)
         real = self.element in (F32, F64)
         return Register(
             self.routine, builder.fpext(value, F64) if real else builder.sext(value, I64)
         )
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self.routine.builder.store(self._narrow(value), self.pointer(index), align=1)
+        self.routine.builder.store(self._narrow(value), self.pointer(index), align=self._alignment)
 
     def fetch_add(self, index: Any, amount: Any) -> Register:
         """Add to an i64 element atomically, and return what it was."""
         operand = self.routine.operand(amount)
         old = self.routine.builder.atomic_rmw("add", self.pointer(index), operand, "monotonic")
         return Register(self.routine, old)
+
+    def fetch_max(self, index: Any, value: Register) -> None:
+        """Raise an i64 element to `value`, atomically."""
+        self.routine.builder.atomic_rmw("max", self.pointer(index), value.read(), "monotonic")
 
     def mask(self, lanes: int, symbol: str, other: Any, first: Any = 0) -> Register:
         """Compare `lanes` elements, from `first`, with a number or an array: a bit for each."""
@@ -148,7 +157,8 @@ class Array:
     def prefetch(self, index: Any) -> None:
         """Start to load an element's cache line. The index need not be valid."""
         operands = [self.pointer(index, I8), I32(0), I32(3), I32(1)]
-        self.routine.intrinsic("llvm.prefetch.p0", *operands, returns=ir.VoidType())
+        if not self.routine.is_gpu:
+            self.routine.intrinsic("llvm.prefetch.p0", *operands, returns=ir.VoidType())
 
     def _narrow(self, value: Any) -> Any:
         builder, real = self.routine.builder, self.element in (F32, F64)
@@ -167,6 +177,9 @@ class Routine:
     `as_written` keeps LLVM from vectorising its loops, which takes it a while.
     """
 
+    is_gpu = False
+    longest_written_out = 8
+
     def __init__(self, as_written: bool = False, name: str = "routine") -> None:
         self.module = ir.Module()
         function = ir.Function(self.module, ir.FunctionType(I64, [I64.as_pointer()]), name)
@@ -176,19 +189,24 @@ class Routine:
         body = function.append_basic_block()
         self.builder.branch(body)
         self.builder.position_at_end(body)
-        self._arguments: dict[str, Register] = {}
+        self.arguments: dict[str, Register] = {}
 
     def argument(self, name: str) -> Register:
         """An integer, or the address of a tensor, that the caller passes as `name`."""
-        if name not in self._arguments:
+        if name not in self.arguments:
             builder = self.builder
             with builder.goto_entry_block():
-                slot = builder.gep(builder.function.args[0], [I64(len(self._arguments))])
-                self._arguments[name] = Register(self, builder.load(slot))
-        return self._arguments[name]
+                slot = builder.gep(builder.function.args[0], [I64(len(self.arguments))])
+                self.arguments[name] = Register(self, builder.load(slot))
+        return self.arguments[name]
 
     def array(self, name: str, element: Any) -> Array:
         return Array(self.argument(name), element)
+
+    def as_pointer(self, address: Register) -> Any:
+        if isinstance(address.type, ir.PointerType):
+            return address.read()
+        return self.builder.inttoptr(address.read(), I8.as_pointer())
 
     def variable(self, initial: Any) -> Local:
         return Local(self, initial)
@@ -220,7 +238,7 @@ class Routine:
         byte = I8.as_pointer()
         signature = ir.FunctionType(ir.VoidType(), [byte] * len(addresses))
         function = self.builder.inttoptr(address.read(), signature.as_pointer())
-        self.builder.call(function, [self.builder.inttoptr(a.read(), byte) for a in addresses])
+        self.builder.call(function, [self.as_pointer(a) for a in addresses])
 
     @contextmanager
     def when(self, condition: Register) -> Iterator[None]:
@@ -261,7 +279,18 @@ class Routine:
 
     def indices(self, count: int) -> Iterator[Any]:
         """`range` for a known count: a short loop is written out."""
-        return iter(range(count)) if count <= 8 else self.range(count)
+        return iter(range(count)) if count <= self.longest_written_out else self.range(count)
+
+    def first_where(self, length: Register, holds: Callable[[Register], Register]) -> Register:
+        """By bisection, the first position from which on `holds` is true; or `length`."""
+        low, high = self.variable(0), self.variable(length)
+        with self.loop() as leave_if:
+            leave_if(low >= high)
+            middle = (low + high) >> 1
+            is_past = holds(middle)
+            low.set(self.where(is_past, low, middle + 1))
+            high.set(self.where(is_past, middle, high))
+        return low.now()
 
     def count_bits(self, mask: Register) -> Register:
         return self.intrinsic("llvm.ctpop.i64", mask)
@@ -279,7 +308,7 @@ class Routine:
 
     def compile(self, result: Any = 0) -> "Native":
         self.builder.ret(self.operand(result))
-        return Native(self.module, list(self._arguments))
+        return Native(self.module, list(self.arguments))
 
 
 class Native:

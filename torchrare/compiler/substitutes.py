@@ -10,8 +10,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 
+from torchrare import private_torch
 from torchrare.compiler.graph import Unfusable
 
 
@@ -100,7 +100,7 @@ def _grid_sample(
         raise Unfusable("grid_sample in three dimensions")
     modes = ("bilinear", "nearest", "bicubic").index(mode)
     padding = ("zeros", "border", "reflection").index(padding_mode)
-    sample = decomposition_table[torch.ops.aten.grid_sampler_2d.default]
+    sample = private_torch.decomposition(torch.ops.aten.grid_sampler_2d.default)
     return sample(table, grid, modes, padding, bool(align_corners))
 
 

@@ -5,12 +5,14 @@ They belong to storages, so views and writes through views need no rule of their
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 
+from torchrare import private_torch
 from torchrare.compiler import arrays
 from torchrare.compiler.addressing import put
 from torchrare.compiler.graph import Builder, NeedsLoops, Unfusable
@@ -41,6 +43,7 @@ class Contents:
     captured: bool = True  # It existed before the trace.
     is_data: bool = False  # It derives from parameters.
     parameter: Tensor | None = None
+    on_host: Tensor | None = None
     writes: int = 0
     # Once it depends on the inputs, it has one of these two.
     ids: np.ndarray | None = None
@@ -63,11 +66,11 @@ class Memory:
         if tensor.layout != torch.strided:
             raise Unfusable("sparse tensors")
         storage = tensor.untyped_storage()
-        held = self._storages.get(storage._cdata)
+        held = self._storages.get(private_torch.identity(storage))
         if held is None:
             layout = tuple(tensor.shape[axis] for axis in _slowest_first(tensor))
             held = Contents(StorageWeakRef(storage), tensor.dtype, layout, captured)
-            self._storages[storage._cdata] = held
+            self._storages[private_torch.identity(storage)] = held
         if not held.is_traced and isinstance(tensor, torch.nn.Parameter):
             held.is_data, held.parameter = True, tensor if held.captured else None
         return held
@@ -80,23 +83,29 @@ class Memory:
         if held.array is not None:
             _check_dtype(held, tensor)
             return held.array.strided(tensor.shape, tensor.stride(), int(tensor.storage_offset()))
-        if tensor.device.type != "cpu":
-            raise Unfusable(f"a tensor on the device {tensor.device}")
-        # An expanded tensor is copied without its repeats.
-        core = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
-        # No trace writes to a parameter, so its own memory serves, and can be read again later.
-        array = np.broadcast_to(
-            (core.clone() if held.parameter is None else core).numpy(), tensor.shape
-        )
+        if held.parameter is None:  # An expanded tensor is copied without its repeats.
+            core = tensor.detach()[tuple(slice(None if step else 1) for step in tensor.stride())]
+            array = np.broadcast_to(core.to("cpu", copy=True).numpy(), tensor.shape)
+        else:
+            layout = tensor.shape, tensor.stride(), tensor.storage_offset()
+            array = self._parameters(held).as_strided(*layout).numpy()
         key = (id(held), held.writes, tensor.storage_offset(), tensor.shape, tensor.stride())
         return Known(self.builder, array, dtype, key, held.is_data)
 
     def note_copy(self, held: Contents) -> None:
         """Record that a constant was computed from this storage, if it is a parameter's."""
-        if held.parameter is not None and held.parameter.device.type == "cpu":
-            storage = held.parameter.untyped_storage()
-            whole = torch.empty(0, dtype=torch.uint8, device="cpu").set_(storage)
-            self.builder.note_copy(whole.numpy())
+        if held.parameter is not None:
+            self.builder.note_copy(self._parameters(held).view(torch.uint8).numpy())
+
+    def _parameters(self, held: Contents) -> Tensor:
+        """A parameter's whole storage, on the CPU. No trace writes to it, so it stays valid."""
+        if held.on_host is None:
+            assert held.parameter is not None
+            whole = held.parameter.detach().as_strided((_length(held.parameter),), (1,), 0)
+            held.on_host = whole.cpu()
+            if not whole.is_cpu:
+                self.builder.sources.downloads.append(partial(held.on_host.copy_, whole))
+        return held.on_host
 
     def check_size(self, tensor: Tensor) -> None:
         if _length(tensor) > self.builder.sizes.tolerated:

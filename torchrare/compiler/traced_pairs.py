@@ -7,6 +7,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchrare import private_torch
 from torchrare.compiler import arrays
 from torchrare.compiler.graph import NeedsLoops, Unfusable
 from torchrare.compiler.traced_memory import Memory
@@ -34,29 +35,24 @@ class PairLists:
             raise NeedsLoops("a list of pairs")
         if len(positions) != 1:
             raise Unfusable("pair_sum on several sets of positions for each replica")
-        while torch._C._functorch.is_gradtrackingtensor(positions):
-            positions = torch._C._functorch.get_unwrapped(positions)
-        if torch._C._functorch.is_functorch_wrapped_tensor(positions):
+        if private_torch.unwrapped(positions).shape != positions.shape:
             raise Unfusable("pair_sum under vmap")
         # No other axis has a multiple of this prime as its length, so the planner can follow it.
         capacity = _next_prime(max(capacity, positions.numel()) + 1)
         grid = grid.coarsened(positions.shape[1] / _PARTICLES_PER_CELL)
         details = dataclasses.astuple(grid), arrays.store_literal(builder, half_shell(grid))
-        source = self.memory.read(positions).node
+        source = self.memory.read(private_torch.unwrapped(positions)).node
         node = arrays.make(builder, "pairs", "i32", [source], (1, capacity, 2), *details)
         self.unchecked.append(node)
-        return self._holding(torch.full((1, capacity, 2), PADDING, device="cpu"), node)
+        return self._holding(torch.full((1, capacity, 2), PADDING, device=positions.device), node)
 
-    def overflows(self) -> list[Tensor]:
+    def overflows(self, like: Tensor) -> list[Tensor]:
         lists, self.unchecked = self.unchecked, []
         flags = (arrays.make(self.memory.builder, "overflow", "bool", [x], [1]) for x in lists)
-        return [self._holding(torch.zeros(1, dtype=torch.bool, device="cpu"), x) for x in flags]
+        return [self._holding(like.new_zeros(1, dtype=torch.bool), x) for x in flags]
 
     def _holding(self, tensor: Tensor, node: int) -> Tensor:
-        plain = tensor
-        while torch._C._functorch.is_functorch_wrapped_tensor(plain):
-            plain = torch._C._functorch.get_unwrapped(plain)
-        self.memory.write(plain, Array(self.memory.builder, node))
+        self.memory.write(private_torch.unwrapped(tensor), Array(self.memory.builder, node))
         return tensor
 
 

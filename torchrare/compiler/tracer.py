@@ -20,10 +20,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch._decomp import decomposition_table
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torchrare import private_torch
 from torchrare.compiler import arrays, masks
 from torchrare.compiler.definitions import DEFINITIONS
 from torchrare.compiler.graph import Builder, Graph, NeedsLoops, Port, Sizes, Unfusable
@@ -95,7 +94,9 @@ def _trace(fn: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], size
     inputs, ports = [], []
     for index, example in enumerate(examples):
         port = Port(scalar_type(example.dtype), tuple(example.shape[1:]))
-        rows = example.detach()[torch.arange(count, device="cpu") % len(example)].contiguous()
+        rows = example.detach()[
+            torch.arange(count, device=example.device) % len(example)
+        ].contiguous()
         if port.size > sizes.unrolled:
             node = arrays.make(builder, "array", port.dtype, (), rows.shape, index)
             memory.write(rows, Array(builder, node))
@@ -189,12 +190,8 @@ class _FunctionGuard(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def _is_traced(self, items: Any) -> bool:
-        for tensor in _tensors(items):
-            while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-                tensor = torch._C._functorch.get_unwrapped(tensor)
-            if self.memory.contents(tensor).is_traced:
-                return True
-        return False
+        plain = map(private_torch.unwrapped, _tensors(items))
+        return any(self.memory.contents(tensor).is_traced for tensor in plain)
 
 
 class _Operator:
@@ -203,16 +200,14 @@ class _Operator:
     def __init__(self, func: Any) -> None:
         self.label = str(func.overloadpacket)
         self.name = name = func.overloadpacket.__name__
-        arguments = func._schema.arguments
+        arguments = private_torch.arguments_of(func)
         self.written = [
             (position, argument.name)
             for position, argument in enumerate(arguments)
             if argument.alias_info is not None and argument.alias_info.is_write
         ]
         self.is_random = torch.Tag.nondeterministic_seeded in func.tags and _ATTENTION not in name
-        self.is_composite = torch._C._dispatch_has_kernel_for_dispatch_key(
-            func.name(), "CompositeImplicitAutograd"
-        )
+        self.is_composite = private_torch.is_composite(func)
         self.is_view = not self.is_composite and (
             func.is_view
             or name in ("_unsafe_view", "unsafe_split", "unsafe_split_with_sizes")
@@ -230,7 +225,7 @@ class _Operator:
 _describe = functools.cache(_Operator)
 
 
-class _Recorder(TorchDispatchMode):
+class _Recorder(private_torch.DispatchMode):
     """Runs each ATen operation, and its lowering on the nodes of its arguments."""
 
     def __init__(self, memory: Memory) -> None:
@@ -239,15 +234,10 @@ class _Recorder(TorchDispatchMode):
         self.met_mask = False
         self._decomposing: list[Any] = []
 
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        # Otherwise torch wraps the handler in a guard that takes seconds to import.
-        return False
-
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict | None = None
     ) -> Any:
-        with torch._C.DisableTorchFunction():
+        with private_torch.without_function_modes():
             return self._record(func, args, kwargs or {})
 
     def _record(self, func: Any, args: Sequence[Any], kwargs: dict) -> Any:
@@ -334,7 +324,7 @@ class _Recorder(TorchDispatchMode):
         if operator.is_composite:
             definition = func.decompose
         else:
-            definition = getattr(func, "impl_aten", None) or decomposition_table.get(func)
+            definition = getattr(func, "impl_aten", None) or private_torch.decomposition(func)
         if definition is None or func in self._decomposing:
             raise Unfusable(operator.label)
         self._decomposing.append(func)

@@ -12,7 +12,7 @@ from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe, probe_rows
 from torchrare.engine.process import Process
 from torchrare.engine.starts import draw_starts
 from torchrare.engine.tensor import TensorEngine
-from torchrare.errors import Caveat, TorchrareError
+from torchrare.errors import Caveat, TorchrareError, Unfusable
 
 BACKENDS = ("auto", "fused", "tensor")
 
@@ -50,24 +50,33 @@ def open_engine(
 def _fused(process: Process, starts: torch.Tensor, backend: str, notes: list[str]) -> Engine | None:
     if backend == "tensor":
         return None
-    if starts.device.type != "cpu" or process.dynamics.black_box:
+    if not (starts.is_cpu or starts.is_cuda) or process.dynamics.black_box:
         if backend == "auto":
             return None
         raise TorchrareError(
-            "The fused back end runs torch code on the CPU, not a black-box dynamics or another "
-            "device. Use backend='tensor'."
+            "The fused back end runs torch code on the CPU or on CUDA, not a black-box dynamics or "
+            "another device. Use backend='tensor'."
         )
-    from torchrare.compiler import Unfusable
-    from torchrare.engine.fused import FusedEngine
-
     try:
+        if starts.is_cuda:
+            from torchrare.engine.cuda import CudaEngine
+
+            return CudaEngine(process, starts)
+        from torchrare.engine.fused import FusedEngine
+
         return FusedEngine(process, starts)
-    except Unfusable as cause:
+    # The user's code has passed its probe. What fails now is the compiler, the linker, the driver
+    # or a private name of torch, and the tensor back end needs none of them.
+    except Exception as error:
+        cause = str(error)
+        if not isinstance(error, Unfusable):
+            cause = f"a failure to compile or load it ({type(error).__name__}: {error})"
         if backend == "fused":
+            remedy = "Rewrite that part, or use" if isinstance(error, Unfusable) else "Use"
             raise TorchrareError(
-                f"The fused back end cannot run this problem because of {cause}. Rewrite that "
-                "part, or use backend='tensor'."
-            ) from cause
+                f"The fused back end cannot run this problem because of {cause}. {remedy} "
+                "backend='tensor'."
+            ) from error
         notes.append(
             Caveat(
                 "tensor-fallback",

@@ -46,7 +46,7 @@ class Guard(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.numel() > 2**24 and result._base is None:
+        if isinstance(result, Tensor) and result.numel() > 2**24 and result.is_contiguous():
             # The next operation makes another such tensor, and the backward pass a few more.
             require(
                 4 * result.nbytes,

@@ -25,7 +25,7 @@ class Compiler(Protocol):
 
     def search(self, positions: Tensor, grid: Grid, capacity: int) -> Tensor: ...
 
-    def overflows(self) -> list[Tensor]: ...
+    def overflows(self, like: Tensor) -> list[Tensor]: ...
 
 
 COMPILER: ContextVar[Compiler | None] = ContextVar("compiler", default=None)
@@ -42,10 +42,10 @@ def list_pairs(positions: Tensor, grid: Grid, max_neighbours: int | None) -> Ten
     return compiler.search(positions, grid, particles * most // 2)
 
 
-def overflows() -> list[Tensor]:
+def overflows(like: Tensor) -> list[Tensor]:
     """For each list of the step that is being traced, the replicas whose pairs did not fit."""
     compiler = COMPILER.get()
-    return [] if compiler is None else compiler.overflows()
+    return [] if compiler is None else compiler.overflows(like)
 
 
 def search(positions: Tensor, grid: Grid) -> Tensor:

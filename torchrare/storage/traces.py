@@ -15,6 +15,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torchrare import private_torch
+
 # After these, Python or NumPy code holds the data, out of a trace's sight.
 _ESCAPES = frozenset(
     ("item", "tolist", "numpy", "equal", "allclose", "is_nonzero", "data_ptr", "apply_")
@@ -96,7 +98,7 @@ class _Recorder(TorchFunctionMode):
         if isinstance(value, Tensor):
             if value not in self._known:
                 # torch.func wraps its inputs unseen, in tensors that hold no data of their own.
-                wrapped = torch._C._functorch.is_functorch_wrapped_tensor(value)
+                wrapped = private_torch.unwrapped(value) is not value
                 self._known[value] = (next(self._numbers), wrapped)
                 self._captured += [] if wrapped else [value]
             number, varies = self._known[value]

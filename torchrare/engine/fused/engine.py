@@ -13,7 +13,7 @@ from torchrare.engine.base import Engine
 from torchrare.engine.fused import time_loop as loop
 from torchrare.engine.fused.layout import Layout, row_arguments
 from torchrare.engine.fused.lockstep import lockstep
-from torchrare.engine.fused.maxima import MaximaLists
+from torchrare.engine.fused.maxima import MaximaLists, sweeper
 from torchrare.engine.fused.step import compile_step
 from torchrare.engine.fused.threads import aligned_bytes, run_together
 from torchrare.engine.fused.transition import Transition
@@ -94,13 +94,14 @@ class FusedEngine(Engine):
         return shared | {"kernel": self._kernel.address, "kernel_data": self._kernel.data}
 
     def new_maxima(self, replicas: Replicas) -> MaximaLists:
-        return MaximaLists.empty(len(replicas), self.layout)
+        return MaximaLists.empty(len(replicas), self.layout, self.device)
 
     def advance_recording(self, replicas: Replicas, maxima: MaximaLists, floor: Tensor) -> None:
         frames_full = replicas.frames is not None and not replicas.frames.has_room(self._margin)
         if frames_full or maxima.used + self._margin > len(maxima.nodes):
             room = 2 * len(replicas) + max(2 * self._margin, 2**21 // self.layout.node_bytes)
-            maxima.sweep(self.layout, floor, room, self.threads)
+            routine, threads = sweeper(self.layout), min(self.threads, 1 + maxima.used // 2**15)
+            maxima.sweep(self.layout, floor, room, lambda x: run_together(routine, [x] * threads))
             self._make_room_for_frames(replicas, maxima)
         quota = {"floor": floor, "size": len(replicas) // len(floor)}
         self._advance(

@@ -112,6 +112,16 @@ class NativeReplicas:
             yield node.now()
             node.set(self.links()[node])
 
+    def room_for_maxima(self, index: Register) -> Register:
+        """Drop a row's maxima up to the floor of its run. Return how many more it may store."""
+        r = self.r
+        floor = r.array("floor", F64)[index // r.argument("size")]
+        self.head[index] = self.first_above(index, floor)
+        left = r.variable(r.argument("most_maxima"))
+        for _ in self.nodes_from(self.head[index]):
+            left.set(left - 1)
+        return r.where(left > 0, left, 0)
+
     def first_above(self, index: Register, level: Register) -> Register:
         """The first node above `level` in the list of a row, or NONE."""
         r = self.r

@@ -1,8 +1,9 @@
 """The states at which paths set a new maximum of ξ, as one linked list for each replica."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -11,11 +12,9 @@ from torch import Tensor
 from torchrare.compiler.routine import F64, I64, Native, Routine
 from torchrare.engine import memory
 from torchrare.engine.fused.layout import FRAME_WORD, NONE, Layout, NativeReplicas
-from torchrare.engine.fused.threads import run_together
 from torchrare.storage.codec import stored_as
 
 _NEXT_ROW, _NODES_KEPT = 0, 1  # The counters that the threads of a sweep share.
-_CHUNK = 256
 
 
 @stored_as("MaximaLists")
@@ -36,8 +35,8 @@ class MaximaLists:
     used: int = 0
 
     @staticmethod
-    def empty(rows: int, layout: Layout) -> "MaximaLists":
-        head = torch.full((rows,), NONE, dtype=torch.int32, device="cpu")
+    def empty(rows: int, layout: Layout, device: torch.device) -> "MaximaLists":
+        head = torch.full((rows,), NONE, dtype=torch.int32, device=device)
         return MaximaLists(head, head.clone(), head.new_empty((0, layout.node_bytes // 4)))
 
     @property
@@ -48,29 +47,45 @@ class MaximaLists:
     def arguments(self) -> dict[str, Tensor | int]:
         return {"head": self.head, "tail": self.tail, "nodes": self.nodes}
 
-    def sweep(self, layout: Layout, floor: Tensor, room: int, threads: int) -> None:
-        """Keep what lies above the `floor` of its run, with at least `room` nodes free."""
-        kept, counters = _pool(len(self.nodes), layout), floor.new_zeros(2, dtype=torch.int64)
+    def sweep(self, layout: Layout, floor: Tensor, room: int, run: Callable[[Any], Any]) -> None:
+        """Keep what lies above the `floor` of its run, with at least `room` nodes free.
+
+        `run` calls the routine of `emit_sweep` on some arguments.
+        """
+        kept, counters = (
+            _pool(len(self.nodes), layout, floor.device),
+            floor.new_zeros(2, dtype=torch.int64),
+        )
         if self.used:
             shared = self.arguments() | {"kept": kept, "floor": floor, "counters": counters}
             shared |= {"rows": len(self.head), "size": len(self.head) // len(floor)}
-            run_together(_sweeper(layout), [shared] * min(threads, 1 + self.used // 2**15))
+            run(shared)
         self.nodes, self.used = kept, int(counters[_NODES_KEPT])
         if 2 * self.used + room > len(kept):
-            self.nodes = _pool(3 * self.used + room, layout)
-            self.nodes.numpy()[: self.used] = kept.numpy()[: self.used]
+            self.nodes = _pool(3 * self.used + room, layout, floor.device)
+            if kept.is_cpu:  # Torch's own threads would go on spinning, on the kernels' cores.
+                self.nodes.numpy()[: self.used] = kept.numpy()[: self.used]
+            else:
+                self.nodes[: self.used] = kept[: self.used]
 
 
-def _pool(nodes: int, layout: Layout) -> Tensor:
+def _pool(nodes: int, layout: Layout, device: torch.device) -> Tensor:
     """Pages cost nothing until they are written. NumPy asks for huge ones, which fault less."""
     size = nodes * layout.node_bytes if nodes < 2**31 else float("inf")
-    memory.require(size, torch.device("cpu"), "The branch points", "Use fewer replicas.")
+    memory.require(size, device, "The branch points", "Use fewer replicas.")
+    if device.type != "cpu":
+        return torch.empty((nodes, layout.node_bytes // 4), dtype=torch.int32, device=device)
     return torch.from_numpy(np.empty((nodes, layout.node_bytes // 4), np.int32))
 
 
 @cache
-def _sweeper(layout: Layout) -> Native:
-    r = Routine(as_written=True)
+def sweeper(layout: Layout) -> Native:
+    emit_sweep(r := Routine(as_written=True), layout, rows_at_once=256)
+    return r.compile()
+
+
+def emit_sweep(r: Routine, layout: Layout, rows_at_once: int) -> None:
+    """One thread's part of `MaximaLists.sweep`."""
     rows, floor, counters = (
         NativeReplicas(r, layout),
         r.array("floor", F64),
@@ -78,9 +93,9 @@ def _sweeper(layout: Layout) -> Native:
     )
 
     with r.loop() as leave_if:
-        first = counters.fetch_add(_NEXT_ROW, _CHUNK)
+        first = counters.fetch_add(_NEXT_ROW, rows_at_once)
         leave_if(first >= r.argument("rows"))
-        end, size = r.minimum(first + _CHUNK, r.argument("rows")), r.variable(0)
+        end, size = r.minimum(first + rows_at_once, r.argument("rows")), r.variable(0)
         # Counting first lets each thread take just the room that it needs.
         for row in r.range(end, first):
             rows.links().prefetch(rows.head[r.minimum(row + 8, end - 1)])
@@ -94,4 +109,3 @@ def _sweeper(layout: Layout) -> Native:
             for node in rows.nodes_from(head):
                 rows.append(row, free.now(), rows.node(node), pool="kept")
                 free.set(free + 1)
-    return r.compile()

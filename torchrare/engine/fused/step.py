@@ -1,38 +1,51 @@
 """Compiles one step of a process, and checks the machine code against eager torch."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
-from torchrare.compiler import Kernel, Unfusable, compile_graph, trace
+from torchrare.compiler import Graph, Kernel, Unfusable, compile_graph, trace
 from torchrare.engine import noise
 from torchrare.engine.fused.transition import Transition
 from torchrare.engine.probe import PROBE_ROWS, probe_inputs
 from torchrare.engine.process import NEVER, TOO_MANY_PAIRS, Process
 
+Step = Callable[..., tuple[Tensor, ...]]  # It takes and gives what a plain `Transition` does.
+
+
+def trace_step(transition: Transition, starts: Tensor) -> Graph:
+    """The graph of a step. Raises `Unfusable`, with the cause, if there is none."""
+    inputs = _inputs(transition.process, starts[:3])
+    examples = _with_no_force(inputs) if transition.keeps_force else inputs
+    return trace(transition, *(x.clone() for x in examples))
+
 
 def compile_step(transition: Transition, starts: Tensor) -> Kernel:
-    """The verified kernel of a step. Raises `Unfusable`, with the cause, if there is none."""
-    process = transition.process
-    inputs = _inputs(process, starts)
-    examples = _with_no_force(inputs) if transition.keeps_force else inputs
-    graph = trace(transition, *(x[:3].clone() for x in examples))
-    kernel = compile_graph(graph, carry=len(transition.carried))
-    moved = _verify(kernel, transition, inputs)
+    """The verified kernel of a step, for the CPU."""
+    kernel = compile_graph(trace_step(transition, starts), carry=len(transition.carried))
+    step = partial(_after_first_force, kernel) if transition.keeps_force else kernel
+    verify(step, transition.process, starts)
+    return kernel
 
+
+def verify(step: Step, process: Process, starts: Tensor) -> None:
+    """Raise `Unfusable` unless `step` agrees with eager torch at and around `starts`."""
+    moved = _verify(step, process, starts)
     # Farther out, other branches of the user's code come into play.
     reach = (moved - starts).nan_to_num(0, 0, 0).abs().amax(0)
-    scales = torch.tensor([1.0, 3.0, 10.0, 30.0], dtype=starts.dtype, device="cpu")
+    scales = torch.tensor([1.0, 3.0, 10.0, 30.0], dtype=starts.dtype, device=starts.device)
     each = len(starts) if len(starts) >= PROBE_ROWS else 1  # Few starts are large ones.
     scales = scales.repeat_interleave(each).view((-1,) + (1,) * (starts.dim() - 1))
     centres = torch.cat([starts[:each]] * 4)
     far = centres + scales * reach * _jitter(centres)
     try:
-        _verify(kernel, transition, _inputs(process, far), far=True)
+        _verify(step, process, far, far=True)
     except Unfusable:
         raise
     except Exception:
         pass  # The user's code need not be defined on states that no path reaches.
-    return kernel
 
 
 def _inputs(process: Process, states: Tensor) -> tuple[Tensor, ...]:
@@ -46,12 +59,7 @@ def _with_no_force(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return *inputs[:4], torch.zeros_like(inputs[0][:, 0]), is_new, *inputs[4:]
 
 
-def _compiled(
-    kernel: Kernel, transition: Transition, inputs: tuple[Tensor, ...]
-) -> tuple[Tensor, ...]:
-    """The outputs of a plain transition, from the kernel."""
-    if not transition.keeps_force:
-        return kernel(*inputs)
+def _after_first_force(kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
     *ready, first_status, _ = kernel(*_with_no_force(inputs))
     *carried, status, is_maximum = kernel(*ready, *inputs[4:])
     return *carried[:4], torch.maximum(first_status, status), is_maximum
@@ -62,13 +70,10 @@ def _jitter(like: Tensor) -> Tensor:
     return noise.normal(key, torch.zeros_like(key[:, 0]), tuple(like.shape[1:]), like.dtype)
 
 
-def _verify(
-    kernel: Kernel, transition: Transition, inputs: tuple[Tensor, ...], far: bool = False
-) -> Tensor:
-    """Raise unless the kernel agrees with eager torch to rounding. Return the next states."""
-    state, *rest = inputs
-    plain = Transition(transition.process)
-    expected, found = plain(*inputs), _compiled(kernel, transition, inputs)
+def _verify(step: Step, process: Process, state: Tensor, far: bool = False) -> Tensor:
+    """Raise unless `step` agrees with eager torch to rounding. Return the next states."""
+    plain, (_, *rest) = Transition(process), _inputs(process, state)
+    expected, found = plain(state, *rest), step(state, *rest)
     # A run reports these as the error that they are.
     crowded = found[plain.outputs.index("status")] == TOO_MANY_PAIRS
     if _disagreement(plain.outputs, state, (expected, found, expected), crowded, far):

@@ -136,16 +136,11 @@ class _TimeLoop:
                     found_if(self.busy == every_lane)
 
     def within_quota(self, row: Register) -> AbstractContextManager[None]:
-        """Drop the row's maxima up to the floor, and go on only if it may add to the rest."""
+        """Go on only if the row may store more maxima."""
         if self.quota is None:
             return nullcontext()
-        r, rows = self.r, self.rows
-        rows.head[row] = rows.first_above(row, r.array("floor", F64)[row // r.argument("size")])
-        left = r.variable(r.argument("most_maxima"))
-        for _ in rows.nodes_from(rows.head[row]):
-            left.set(left - 1)
-        self.quota[r.lowest_bit(~self.busy)] = left
-        return r.when(left > 0)
+        left = self.quota[self.r.lowest_bit(~self.busy)] = self.rows.room_for_maxima(row)
+        return self.r.when(left > 0)
 
     def load(self, lane: Register, row: Register) -> None:
         r, rows = self.r, self.rows

@@ -50,7 +50,7 @@ class Transition:
     def __call__(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         outputs = self._with_force(*inputs) if self.keeps_force else _step(self.process, *inputs)
         *carried, status, is_maximum = outputs
-        for overflow in overflows():
+        for overflow in overflows(status):
             status = torch.where(overflow, TOO_MANY_PAIRS, status)
         return *carried, status, is_maximum
 

@@ -1,6 +1,7 @@
 """Steps the running replicas as one batch, a block of steps at a time."""
 
 import math
+from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -47,10 +48,11 @@ class TensorEngine(Engine):
     @cached_property
     def _stepper(self) -> "Stepper | Strider":
         if self._compile:
-            from torchrare.engine.tensor.strides import Strider
+            with suppress(ImportError, AttributeError):  # A private name of torch has moved.
+                from torchrare.engine.tensor.strides import Strider
 
-            if strider := Strider.of(self.process, self._example):
-                return strider
+                if strider := Strider.of(self.process, self._example):
+                    return strider
         return Stepper(self.process, self.noise_shape, self._compile)
 
     @property

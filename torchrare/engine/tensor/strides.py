@@ -10,11 +10,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch import _inductor as inductor
-from torch._dynamo.utils import get_metrics_context
-from torch._subclasses import FakeTensorMode
 from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv, StatelessSymbolicContext
 
+from torchrare import private_torch
 from torchrare.compiler import Graph
 from torchrare.compiler.columns import TORCH_TYPES, data_tensors, evaluate, fits_columns
 from torchrare.engine.fused.step import compile_step
@@ -99,7 +97,7 @@ class Strider:
 
         Its front end would spend longer on checking each call than a short stride takes.
         """
-        mode = FakeTensorMode(shape_env=ShapeEnv())
+        mode = private_torch.fake_tensor_mode(shape_env=ShapeEnv())
 
         def example(dtype: torch.dtype, *shape: int, is_record: bool = True) -> Tensor:
             sizes = [DimDynamic.STATIC] * len(shape) + [DimDynamic.DUCK] * is_record
@@ -119,8 +117,8 @@ class Strider:
         module = _stride_module(graph, self.length, list(self._data))
         try:
             # Torch 2.6 can read its cache of kernels only inside this context.
-            with torch.no_grad(), get_metrics_context():
-                return inductor.compile(module, examples, dict(_OPTIONS))
+            with torch.no_grad(), private_torch.metrics_context():
+                return private_torch.inductor().compile(module, examples, dict(_OPTIONS))
         except RuntimeError as error:
             raise TorchrareError(
                 f"torch could not compile the step: {error}\nOn the CPU it needs a C++ compiler. "

@@ -65,7 +65,7 @@ class SelectionPotential:
         problem, move = self._problem, self._move if self.is_given else None
         process = Process(problem.dynamics, move=move, tallies=self._tallies, max_steps=NEVER)
         engine = open_engine(reactive.watching(process), problem.start, **options)
-        if engine.name == "fused":
+        if engine.name == "fused" and engine.device.type == "cpu":
             # A thread works on one run at a time, so a whole wave need not fit in its cache.
             engine.batch *= 4
         return engine

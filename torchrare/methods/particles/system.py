@@ -48,7 +48,7 @@ class Selection:
 def select(generation: Generation, scheme: str, threshold: float) -> None:
     """Resample each run whose effective sample size is below `threshold` times its size.
 
-    The host does not wait for the device. `native_selection` has the same rule and draws.
+    The host does not wait for the device. The native versions have the same rule and draws.
     """
     size = generation.size
     # Weigh: W is the product of the potentials since the last selection.
@@ -89,11 +89,17 @@ class ParticleSystem:
     def __post_init__(self) -> None:
         self.bytes_per_run = self.replicas * (2 * self.engine.replica_bytes + 100)
         self._native = None
-        if self.engine.name == "fused":  # Its modules load LLVM, so they wait until it is used.
+        self._select: Callable[[Generation, str, float], None] = select
+        # These modules load LLVM, so they wait until they are used.
+        if self.engine.name == "fused" and self.engine.device.type == "cpu":
             from torchrare.methods.particles.native_selection import NativeSelection
 
             self._native = NativeSelection(self.engine)
-        self._select = self._native.select if self._native else select
+            self._select = self._native.select
+        elif self.engine.name == "fused":
+            from torchrare.methods.particles.cuda_selection import CudaSelection
+
+            self._select = CudaSelection(self.engine).select
 
     @cached_property
     def _row_key(self) -> Tensor:
@@ -114,7 +120,7 @@ class ParticleSystem:
     def _between_kernels(self) -> Iterator[None]:
         """Keep torch to one thread: its workers spin after a task, on the cores of the kernels."""
         threads = torch.get_num_threads()
-        if self.engine.name != "fused" or threads == 1:
+        if self._native is None or threads == 1:
             yield
             return
         torch.set_num_threads(1)

@@ -113,7 +113,7 @@ def check_sizes(replicas: int, kill: int | None) -> tuple[int, int]:
 def iterate(population: Population, runs: Tensor) -> int:
     """One iteration of each of `runs`, in which it is decided. Returns the number of clones.
 
-    `native_branching` follows the same rule with the same draws, as tests require.
+    `native_branching` and `cuda_branching` have the same rule and draws, as tests require.
     """
     p, size = population, population.size
     # Find the level: Z is the `kill`-th lowest maximum.
@@ -150,11 +150,16 @@ class AdaptiveSplitting:
         # About `replicas` clones are born while the probability falls by a factor e.
         per_factor_e = min(512, 2**18 // self.engine.replica_bytes) // self.runs
         self._stride = max(1, self.replicas // max(2, per_factor_e))
-        self._native = None
-        if self.engine.name == "fused":  # Its modules load LLVM, so they wait until it is used.
+        self._native: Any = None
+        # These modules load LLVM, so they wait until they are used.
+        if self.engine.name == "fused" and self.engine.device.type == "cpu":
             from torchrare.methods.splitting.native_branching import NativeBranching
 
             self._native = NativeBranching(self.engine)
+        elif self.engine.name == "fused":
+            from torchrare.methods.splitting.cuda_branching import CudaBranching
+
+            self._native = CudaBranching(self.engine, self.replicas)
 
     def start(self, runs: range) -> Population:
         engine = self.engine

@@ -12,17 +12,16 @@ from typing import Any
 from torch import Tensor
 
 from torchrare.compiler.routine import F64, I8, I32, I64, Array, Local, Native, Register, Routine
-from torchrare.engine import noise
 from torchrare.engine.base import Engine
 from torchrare.engine.fused import FusedEngine
-from torchrare.engine.fused.layout import NONE, Layout, NativeReplicas, copy, row_arguments
+from torchrare.engine.fused.layout import Layout
 from torchrare.engine.fused.threads import aligned_bytes, run_together
 from torchrare.engine.process import HIT, RUNNING
+from torchrare.methods.splitting.native_cloning import Cloning, population_arguments
 from torchrare.methods.splitting.population import Population
 
 _BLOCK = 32  # Levels are compared this many at a time, in arrays that are padded with infinity.
 _LARGE_PRIME = 2654435761
-_WORD = 0xFFFFFFFF
 
 
 class NativeBranching:
@@ -35,39 +34,29 @@ class NativeBranching:
 
     def iterate(self, p: Population) -> bool:
         """Make every iteration that is decided, and return whether every run has ended."""
-        runs, marks = len(p.key), p.milestones
-        marks.make_room(p.most_clones + p.size)  # One call replaces each row at most once.
+        runs = len(p.key)
         threads = min(self._engine.threads, runs, 1 + len(p.replicas) // 2**14)
         while len(self._scratch) < threads:
             self._scratch.append(aligned_bytes(29 * (p.size + _BLOCK)))
         self._next_run.numpy()[:] = 0
-        names = ("log_weight", "clones", "iterations", "steps", "done", "size", "kill")
-        shared = row_arguments(p.replicas) | p.maxima.arguments()
-        shared |= {name: getattr(p, name) for name in names}
-        shared |= {
-            "runs": runs,
-            "run_key": p.key,
-            "run_level": p.level,
+        shared: dict[str, Any] = population_arguments(p) | {
             "next_run": self._next_run,
             "chunk": max(1, min(64, runs // (8 * threads))),
             # By the birthday bound, a new clone leaves about this many more deaths decided.
             "shortlist": p.kill + 3 * math.isqrt(p.size),
-            "stride": marks.stride,
-            "milestone_level": marks.level,
-            "milestone_log_weight": marks.log_weight,
-            "milestone_state": marks.state,
         }
-        own = [shared | {"scratch": scratch} for scratch in self._scratch[:threads]]
+        own: list[dict[str, Any]] = [
+            shared | {"scratch": scratch} for scratch in self._scratch[:threads]
+        ]
         run_together(_branching(self._engine.layout), own)
         p.most_clones = int(p.clones.numpy().max())
         return bool(p.done.numpy().all())
 
 
-class _Branching:
+class _Branching(Cloning):
     def __init__(self, layout: Layout) -> None:
-        self.r = r = Routine(as_written=True)
-        self.layout, self.rows = layout, NativeReplicas(r, layout)
-        self.size, self.kill = r.argument("size"), r.argument("kill")
+        super().__init__(r := Routine(as_written=True), layout)
+        self.kill = r.argument("kill")
         scratch, padded = r.argument("scratch"), self.size + _BLOCK
         self.levels = Array(scratch, layout.real)  # Of one run.
         self.shortlist = Array(scratch + padded * 8, layout.real)  # Its lowest levels,
@@ -166,12 +155,8 @@ class _Branching:
         iterations[run] = iterations[run] + 1
         # Three passes, so that the cache misses of one clone overlap with those of the next.
         for i in r.range(deaths):
-            low, high = self.birth_key(run, self.size + clones[run] + i)
-            rows.key[self.killed[i] * 2], rows.key[self.killed[i] * 2 + 1] = low, high
-            uniform = ((low << 21) | (high & 0x1FFFFF)).real() * 2.0**-53
-            self.parents[i] = self.survivor(
-                run * self.size + (uniform * survivors).integer(), deaths
-            )
+            rank = self.draw_parent(run, self.killed[i], clones[run] + i, self.size - deaths)
+            self.parents[i] = self.survivor(run * self.size + rank, deaths)
         for i in r.range(deaths):
             rows.links().prefetch(rows.head[self.parents[i]])
         for i in r.range(deaths):
@@ -194,40 +179,6 @@ class _Branching:
             passed.set(r.where(self.killed[middle] - middle <= rank, middle, passed))
             span.set(span - half)
         return rank + passed + (self.killed[passed] - passed <= rank).integer()
-
-    def clone(self, parent: Register, row: Register, z: Register) -> None:
-        r, rows = self.r, self.rows
-        node = rows.first_above(parent, z)
-        with r.when(node == NONE):
-            copy(r, self.layout, rows.row(parent), rows.row(row))
-        with r.when(node != NONE):
-            rows.head[parent] = node  # Levels only rise, so earlier nodes are of no more use.
-            copy(r, self.layout, rows.node(node), rows.row(row))
-        rows.head[row], rows.origin[row] = NONE, rows.origin[parent]
-        rows.status[row] = r.where(rows.level[row] == math.inf, HIT, RUNNING)
-
-    def store_milestone(self, run: Register, number: Register, row: Register, z: Register) -> None:
-        r, width = self.r, self.layout.width
-        index = number * r.argument("runs") + run
-        r.array("milestone_level", F64)[index] = z
-        r.array("milestone_log_weight", F64)[index] = r.array("log_weight", F64)[run]
-        for i in r.range(width):
-            state = self.rows.row(row).state[i]
-            r.array("milestone_state", self.layout.real)[index * width + i] = state
-
-    def birth_key(self, run: Register, birth: Register) -> tuple[Register, Register]:
-        """`noise.child_keys`, as two unsigned words."""
-        key = self.r.array("run_key", I32)
-        words = (key[run * 2], key[run * 2 + 1], key[run * 2] ^ key[run * 2 + 1] ^ noise.KEY_PARITY)
-        a, b = birth + words[0], (birth >> 32) + words[1]
-        for round_ in range(noise.ROUNDS):
-            bits = noise.ROTATIONS[round_ % 8]
-            a = a + b
-            b = ((b << bits) | ((b & _WORD) >> (32 - bits))) ^ a
-            if round_ % 4 == 3:
-                injection = round_ // 4 + 1
-                a, b = a + words[injection % 3], b + words[(injection + 1) % 3] + injection
-        return a & _WORD, b & _WORD
 
 
 @cache
