@@ -89,6 +89,10 @@ STILL = 0.25
 STALLED_ROUNDS, PROGRESS = 3, 0.9  # With few states, noise is the limit: the error stops falling.
 SHORT_OF_TOLERANCE = 3  # Learning that is cut short within this factor of it does not warn.
 
+# On a GPU, idle threads are free, so learning and pilots grow by up to these factors to fill it.
+# The cost of a fit grows with its states, and a pilot should not outgrow the sample.
+LEARNING_FILL, PILOT_FILL = 4, 16
+
 # The pilots of `estimate`. A size counts all paths, or the replicas of all runs.
 PILOT_RUNS = 64  # They give the variance of AMS to about 20%.
 # A run has this many replicas for each factor e in 1 / p, which keeps its estimate from being

@@ -168,10 +168,11 @@ def test_compiled_tensor_back_end():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize("compile", [False, True])
-def test_cuda(compile):
-    result = tr.ams(brownian(8), position, runs=64, device="cuda", compile=compile, keep_paths=True)
-    assert result.backend == "tensor"
+@pytest.mark.parametrize(("backend", "compile"), [("fused", False), ("tensor", False), ("tensor", True)])
+def test_cuda(backend, compile):
+    where = {"device": "cuda", "backend": backend, "compile": compile}
+    result = tr.ams(brownian(8), position, runs=64, keep_paths=True, **where)
+    assert result.backend == backend
     assert result.per_run.device.type == "cpu"
     assert_agrees(result, BROWNIAN_P[8], precision=0.03)
 

@@ -1,10 +1,12 @@
 """AMS as its paper states it, with whole paths in lists. Every fast version must equal it."""
 
 import math
+from contextlib import ExitStack
 
 import pytest
 import torch
 from chains import lattice, position
+from simulated_driver import simulated_cuda
 
 import torchrare as tr
 from torchrare import private_torch
@@ -53,7 +55,7 @@ def zigzag(site):
     return site - 2.5 * (site % 2)
 
 
-@pytest.mark.parametrize("version", ["fused", "tensor", "strides", "fused large", "tensor large"])
+@pytest.mark.parametrize("version", ["fused", "tensor", "strides", "cuda", "fused large", "tensor large", "cuda large"])
 @pytest.mark.parametrize("xi", [lambda site: site, zigzag], ids=["rising", "zigzag"])
 @pytest.mark.parametrize(("replicas", "kill"), [(3, 1), (20, 1), (20, 13)])
 def test_every_version_equals_the_reference_run_for_run(version, xi, replicas, kill, monkeypatch):
@@ -65,7 +67,10 @@ def test_every_version_equals_the_reference_run_for_run(version, xi, replicas, k
         monkeypatch.setattr(strides, "_cache", type(strides._cache)())
         monkeypatch.setattr(private_torch.inductor(), "compile", lambda code, *_: code)
     problem, sizes = lattice(TOP, UP)[0], {"replicas": replicas, "kill": kill, "runs": 12}
-    result = tr.ams(problem, lambda x: xi(position(x)), **sizes, **where, seed=5)
+    with ExitStack() as stack:
+        if "cuda" in version:
+            where = {"backend": "fused", "device": stack.enter_context(simulated_cuda())[0].device}
+        result = tr.ams(problem, lambda x: xi(position(x)), **sizes, **where, seed=5)
 
     keys = noise.run_keys(noise.derive_seed(5, "ams", "runs"), range(12), torch.device("cpu"))
     values, iterations, steps = zip(*(reference(xi, replicas, kill, k) for k in keys), strict=True)

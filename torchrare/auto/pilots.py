@@ -17,6 +17,7 @@ from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job
 from torchrare.methods.committors import logit_at
+from torchrare.methods.options import to_fill
 from torchrare.methods.sampling.guided import guided, weights_are_sound
 from torchrare.methods.splitting.ams import ams
 from torchrare.problems import Transition
@@ -179,6 +180,7 @@ class Pilots:
     def _first(self, method: Method, size: int) -> Sample:
         """A first pilot. Where time is short or steps are dear, it starts small."""
         if self.seconds is None and not self.problem.dynamics.black_box:
+            size = to_fill(self.job, self.options["device"], size, policy.PILOT_FILL)
             return self._pilot(method, size)
         small = self._pilot(method, size // policy.SMALL_PILOT)
         if self.problem.dynamics.black_box:

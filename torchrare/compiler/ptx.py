@@ -19,7 +19,7 @@ BLOCK = 128  # Threads.
 ENTRY = "kernel"
 # Up to here a body is inlined whole, and its frame becomes registers. The time of NVIDIA's
 # assembler grows faster than a function does, so a longer one stays in pieces.
-_MOST_INLINED = 2500
+_MOST_INLINED = 4000
 _CACHE_FORMAT = 1
 
 
@@ -48,7 +48,7 @@ def source_of(r: ThreadRoutine, program: Program | None = None) -> Source:
     words = ", ".join(f"i64 %word{k}" for k in range(count))
     # Told the size of a block, the assembler may give each thread as many registers as it needs.
     entry = f"""{r.module}
-    define ptx_kernel void @{ENTRY}({words}) "nvvm.maxntid"="{BLOCK}" {{
+    define ptx_kernel void @{ENTRY}({words}) "nvvm.maxntid"="{BLOCK}" "nvvm.minctasm"="2" {{
       %slots = alloca [{count} x i64]
       {stores}
       call i64 @routine(ptr %slots)

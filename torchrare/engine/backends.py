@@ -85,3 +85,15 @@ def _fused(process: Process, starts: torch.Tensor, backend: str, notes: list[str
             )
         )
         return None
+
+
+def device_threads(device: Any) -> int:
+    """How many replicas a GPU steps for about the price of one. 0 on any other device."""
+    if not torch.empty(0, device=device).is_cuda:
+        return 0
+    from torchrare.engine.cuda.driver import gpu_of
+
+    try:
+        return gpu_of(check.device(device)).threads
+    except Exception:  # `open_engine` says why.
+        return 0

@@ -23,12 +23,10 @@ class Engine(ABC):
         name: "fused" or "tensor".
         warnings: What the user should know of the choice of back end.
         batch: How many replicas keep the back end busy.
-        width: How many a GPU steps at once, for about the price of one. 1 on a CPU.
     """
 
     name: str
     batch: int
-    width: int = 1
 
     def __init__(self, process: Process, example: Tensor) -> None:
         self.process = process

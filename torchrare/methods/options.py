@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.engine.backends import BACKENDS, open_engine
+from torchrare.engine.backends import BACKENDS, device_threads, open_engine
 from torchrare.engine.base import Engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS, Process
 from torchrare.jobs import Checkpoint, Job, open_job
@@ -67,3 +67,11 @@ class Options:
             progress=self.progress,
             checkpoint=self.checkpoint,
         )
+
+
+def to_fill(job: Job, device: Any, size: int, most: int, paths_each: int = 1) -> int:
+    """`size`, or up to `most` times that if so many paths are needed to fill a GPU."""
+    if not (threads := device_threads(device)):
+        return size
+    # Remembered, so that other ranks and a resumed job agree whatever GPUs they have.
+    return job.remember("size", lambda: min(most * size, max(size, threads // paths_each)))

@@ -20,7 +20,7 @@ from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.jobs import Checkpoint, Job, resumable
-from torchrare.methods.options import Options
+from torchrare.methods.options import Options, to_fill
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
@@ -110,7 +110,7 @@ def learn_committor(
         def learn() -> dict[str, Any]:
             example = draw_starts(problem.start, 2, 0, range(1), place)
             make(Points.at_start(example))  # To fail before any run.
-            size = settings["states"] or _default_states(problem, example)
+            size = settings["states"] or _default_states(job, problem, example)
             replicas = max(policy.FEWEST_EXPLORERS, size // policy.STATES_PER_EXPLORER)
             scales = measure_scales(job, problem, xi, replicas, max_steps, options)
             learner = Learner(job, problem, scales, size, replicas, options)
@@ -131,8 +131,11 @@ def learn_committor(
         return committor.to(place).requires_grad_(False)
 
 
-def _default_states(problem: Transition, example: Tensor) -> int:
-    wanted = policy.STATES_IF_BLACK_BOX if problem.dynamics.black_box else policy.STATES
+def _default_states(job: Job, problem: Transition, example: Tensor) -> int:
+    wanted = policy.STATES_IF_BLACK_BOX
+    if not problem.dynamics.black_box:
+        growth = policy.LEARNING_FILL, policy.BURSTS_PER_STATE
+        wanted = to_fill(job, example.device, policy.STATES, *growth)
     return max(policy.FEWEST_STATES, min(wanted, policy.STATE_BYTES // memory.row_bytes(example)))
 
 

@@ -100,8 +100,8 @@ class CudaEngine(Engine):
         self._host_data = np.frombuffer(graph.data + bytes(8), np.uint8).copy()
         self._data = torch.from_numpy(self._host_data).to(self.device)
         room = _FRAME_SHARE * memory.available(self.device) / max(1, step.thread_bytes)
-        self.width = max(1, int(min(step.kernel.resident, room)) // ptx.BLOCK) * ptx.BLOCK
-        self.batch = _ROWS_PER_THREAD * self.width
+        self._width = max(1, int(min(step.kernel.resident, room)) // ptx.BLOCK) * ptx.BLOCK
+        self.batch = _ROWS_PER_THREAD * self._width
         self._extra_calls = int(transition.keeps_force)
         # Of one call of the body by one thread: a cautious guess, and then measured as it runs.
         self._call_seconds = max(1e-4, 1e-5 * self.replica_bytes)
@@ -143,7 +143,7 @@ class CudaEngine(Engine):
         self._advance(replicas, maxima, {"floor": floor, "size": size, "most_maxima": most})
 
     def _threads(self, replicas: Replicas) -> int:
-        return min(self.width, len(replicas))
+        return min(self._width, len(replicas))
 
     def _margin(self, replicas: Replicas) -> int:
         """The free entries of a store with which every thread can make a few steps."""

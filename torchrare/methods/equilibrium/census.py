@@ -21,7 +21,8 @@ _FEWEST_RUNS, _MOST_RUNS = 64, 128
 MARGIN = 1.55  # On the variance that a pilot foretells, which is itself noisy.
 _FEW_RUNS_MARGIN = 1.2  # The error bar of the fewest runs is noisier too.
 _WARM_UP, _SHORTEST = 8, 32  # In correlation times.
-_MOST_WALKERS = {"fused": 256, "tensor": 8192}  # Fewer, longer walks test the equilibrium better.
+# Fewer, longer walks test the equilibrium better.
+_MOST_WALKERS = {"fused": 256, "tensor": 8192, "gpu": 32768}
 _MOST_STEPS = 2e10
 _UNEVEN = 8.0  # Bins follow the axis, not the variable, if its stretch varies by this factor.
 _NEGLIGIBLE = 1e-3
@@ -47,7 +48,8 @@ class Size:
             return Size(runs, 2, warm_up, 4 * shortest)
         most = _MOST_STEPS if not pilot.doubts else 4 * pilot.steps
         steps = min(steps, most)
-        count = min(steps / shortest, _MOST_WALKERS[walkers.engine.name])
+        kind = walkers.engine.name if walkers.engine.device.type == "cpu" else "gpu"
+        count = min(steps / shortest, _MOST_WALKERS[kind])
         runs = _MOST_RUNS if count >= 2 * _MOST_RUNS else _FEWEST_RUNS
         if runs == _FEWEST_RUNS:
             steps *= _FEW_RUNS_MARGIN
