@@ -202,7 +202,7 @@ REFUSALS = {
     "other than in out[mask]": lambda x: x[x > 0].view(len(x), -1),
     "a mask that depends on the state": lambda x: x.index_put((x > 0,), x[x < 0]),
     "torch.float16": lambda x: x.half().double(),
-    "scalar operations": lambda x: x.repeat(1, 200_000).logcumsumexp(1),
+    "scalar operations": lambda x: x.repeat(1, 200_000).cummax(1)[0],
 }
 
 

@@ -162,6 +162,11 @@ def embedded_atoms(x):
     return -x[..., 0].mul(0).index_add(1, i, density).index_add(1, j, density).sqrt().sum(1)
 
 
+def nearest_neighbours(x):
+    squared = apart(x).square().sum(-1) + 99 * torch.eye(x.shape[1])
+    return squared.min(-1).values.sqrt().sum(1)
+
+
 PAIR = network(1, 16, 16, 1)
 
 
@@ -169,7 +174,9 @@ def network_of_pairs(x):
     return PAIR(apart(x).square().sum(-1, True)).squeeze().sum((1, 2))
 
 
-@pytest.mark.parametrize("energy", [by_list, by_matrix, by_cdist, embedded_atoms, network_of_pairs])
+@pytest.mark.parametrize(
+    "energy", [by_list, by_matrix, by_cdist, embedded_atoms, nearest_neighbours, network_of_pairs]
+)
 def test_forces_store_no_pairs_and_their_code_does_not_grow(energy):
     small, large = (form_loops(trace(with_gradient(energy), draw(1, n, 3))) for n in (150, 450))
     assert max(buffer.size for buffer in large.buffers.values()) < 4 * 450
@@ -180,6 +187,14 @@ def test_forces_store_no_pairs_and_their_code_does_not_grow(energy):
 def test_the_forces_of_a_pair_list_take_one_pass_over_the_pairs():
     loops = form_loops(trace(with_gradient(by_list), draw(1, 100, 3))).loops
     assert [loop.lengths for loop in loops if math.prod(loop.lengths) > 300] == [(4950,)]
+
+
+def test_the_first_few_of_long_rows_and_running_sums_of_logarithms():
+    def ranked(x):
+        distances = apart(x).square().sum(-1)
+        return *distances.topk(3, largest=False), *distances.topk(2, 1), x.logcumsumexp(1)
+
+    assert_matches_eager(with_gradient(ranked), draw(ROWS, 90, 3), tolerance=1e-9)
 
 
 def test_layers_of_convolutions_and_a_sparse_matrix():

@@ -210,6 +210,12 @@ CASES = {
     "network": MLP,
     "normalisation": each(*NORMS),
     "convolution": each(*CONVOLUTIONS),
+    "pooling": lambda x: (
+        nn.AvgPool2d(2, 1, (1, 0))(x[:, None]),
+        F.avg_pool1d(x.mT, 2),
+        F.adaptive_avg_pool2d(x[:, None], (2, None)),
+        F.max_pool1d(x.mT, 2),
+    ),
     "casts": lambda x: (
         x.float().double(),
         (3 * x).int(),

@@ -168,7 +168,9 @@ def test_compiled_tensor_back_end():
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-@pytest.mark.parametrize(("backend", "compile"), [("fused", False), ("tensor", False), ("tensor", True)])
+@pytest.mark.parametrize(
+    ("backend", "compile"), [("fused", False), ("tensor", False), ("tensor", True)]
+)
 def test_cuda(backend, compile):
     where = {"device": "cuda", "backend": backend, "compile": compile}
     result = tr.ams(brownian(8), position, runs=64, keep_paths=True, **where)

@@ -66,6 +66,22 @@ def test_the_maxima_of_long_climbs_take_bounded_memory(backend, monkeypatch):
     assert max(sizes) < 0.2 * 100 * 400 * 1200  # Of what all maxima would take.
 
 
+def test_functions_see_few_large_states_at_once_and_a_fixed_start_once():
+    batches = []
+
+    def watched(x):
+        batches.append(len(x))
+        return x[:, 0]
+
+    dynamics, start = tr.Overdamped(lambda x: -x.sum(1), beta=1e4, dt=0.1), torch.zeros(6000)
+    problem = tr.Transition(dynamics, start, lambda x: x[:, 0] < -1, lambda x: x[:, 0] > 0.15)
+    tr.ams(problem, watched, replicas=50, runs=2)
+    assert sum(batches) < 50  # The probes, and none of the 100 starts.
+    tr.monte_carlo(problem, paths=64, observables={"end": watched})
+    tr.monte_carlo(tr.FinalTime(dynamics, start, 2, watched, 0.2), paths=64)
+    assert max(batches) <= 13
+
+
 def test_mixing_replicas_is_caught_in_a_large_step():
     mixing = tr.Overdamped(None, 1, 0.01, force=lambda x: x.mean(0) - x)
     with pytest.raises(tr.TorchrareError, match="mixes the replicas"):

@@ -55,7 +55,9 @@ def zigzag(site):
     return site - 2.5 * (site % 2)
 
 
-@pytest.mark.parametrize("version", ["fused", "tensor", "strides", "cuda", "fused large", "tensor large", "cuda large"])
+@pytest.mark.parametrize(
+    "version", ["fused", "tensor", "strides", "cuda", "fused large", "tensor large", "cuda large"]
+)
 @pytest.mark.parametrize("xi", [lambda site: site, zigzag], ids=["rising", "zigzag"])
 @pytest.mark.parametrize(("replicas", "kill"), [(3, 1), (20, 1), (20, 13)])
 def test_every_version_equals_the_reference_run_for_run(version, xi, replicas, kill, monkeypatch):

@@ -87,7 +87,7 @@ def test_no_pair_is_missed_or_repeated(space, run):
         for value, truth in zip(
             found, (energy, slope, field, np.bincount(i, None, count)), strict=True
         ):
-            np.testing.assert_allclose(value, truth, rtol=1e-9, atol=1e-7)
+            np.testing.assert_allclose(value.detach(), truth, rtol=1e-9, atol=1e-7)
 
 
 def test_a_term_may_read_what_an_earlier_sum_gave():
@@ -101,6 +101,25 @@ def test_a_term_may_read_what_an_earlier_sum_gave():
 
     x = scattered([9, 9, 9], 600, dtype=torch.float32)
     torch.testing.assert_close(fused(forces, x), forces(x), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("run", [lambda function, x: function(x), fused], ids=["tensor", "fused"])
+@pytest.mark.parametrize("count", [20, 700])
+def test_only_a_position_that_is_not_finite_gives_nan(run, count):
+    def sum_and_slope(x):
+        def total(x):
+            def term(r, i, j):  # Its slope is not finite for a particle with itself.
+                return (x[..., 0].gather(1, i) - x[..., 0].gather(1, j)).square().sqrt()
+
+            sums = tr.pair_sum(term, x, 1.0, box=9.5)
+            return sums.sum(), sums
+
+        return torch.func.grad(total, has_aux=True)(x)
+
+    x = scattered([9.5] * 3, count)
+    x[1, 7, 2] = math.inf
+    slope, sums = run(sum_and_slope, x)
+    assert sums.isnan().tolist() == slope.isnan().any(2).any(1).tolist() == [False, True, False]
 
 
 def gas(potential, start, steps):
@@ -134,6 +153,8 @@ def test_too_many_pairs_are_an_error_that_names_the_remedy():
         ({"box": torch.full((3, 2, 2), 4.0)}, "same for all replicas"),
         ({"positions": torch.zeros(3, 10)}, r"\(n, particles, axes\)"),
         ({"term": lambda r: r.sum(1)}, "Leave the sum"),
+        ({"box": torch.tensor(4.0, requires_grad=True)}, "no gradient"),
+        ({"term": lambda r, i: r}, r"term\(r, i, j\)"),
         ({"max_neighbours": 0}, "max_neighbours"),
     ],
 )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchrare.compiler.body import Body
 from torchrare.compiler.expansion import expand
 from torchrare.compiler.frame import Frame
-from torchrare.compiler.graph import Graph, Node, Port
+from torchrare.compiler.graph import Graph, Node, Port, Unfusable
 from torchrare.compiler.instructions import native_functions
 from torchrare.compiler.jit import Processor
 from torchrare.compiler.loops import Loop, form_loops
@@ -36,6 +36,8 @@ def emit(graph: Graph, carry: int, processor: Processor) -> Program:
     nodes, results = expand(scalars, native_functions(processor))
     results, bodies = results[: len(graph.outputs)], results[len(graph.outputs) :]
     frame = Frame(_choose_lanes(nodes, scalars.loops, bodies, processor))
+    if any(buffer.size * frame.lanes >= 2**31 for buffer in scalars.buffers.values()):
+        raise Unfusable("an array that is too large to store for all lanes")  # Addresses are int32.
     inputs = tuple(frame.allocate(port.dtype, port.size) for port in graph.inputs)
     outputs = inputs[:carry] + tuple(
         frame.allocate(port.dtype, port.size) for port in graph.outputs[carry:]

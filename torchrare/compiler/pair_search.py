@@ -79,7 +79,7 @@ class _Searcher:
         self.given, self.sorted, self.candidates = (columns[k::3] for k in range(3))
 
     def sort(self, positions: Array) -> Register:
-        """Order the particles by cell. False if one is not finite, which is an error anyway."""
+        """Order the particles by cell. False if one is not finite, which makes the sum NaN."""
         r, grid, axes, start = self.r, self.grid, self.axes, self.start
         for cell in r.range(grid.cells + 2):
             start[cell] = 0

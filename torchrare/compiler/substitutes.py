@@ -5,9 +5,12 @@ rest on a layout of the LU factors that torch does not document. A singular matr
 infinities or NaN, where torch raises an error.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -109,6 +112,37 @@ def _masked_select(tensor: Tensor, mask: Tensor) -> Tensor:
     return tensor[mask]
 
 
+def _average_pool(
+    axes: int,
+    x: Tensor,
+    kernel_size: Any,
+    stride: Any = None,
+    padding: Any = 0,
+    ceil_mode: bool = False,
+    count_include_pad: bool = True,
+    divisor_override: int | None = None,
+) -> Tensor:
+    sizes, steps, widths = (
+        np.broadcast_to(numbers, axes).tolist()
+        for numbers in (kernel_size, stride or kernel_size, padding)
+    )
+    if ceil_mode or (any(widths) and not count_include_pad):
+        raise Unfusable("average pooling over windows of unequal sizes")
+    x = torch.nn.functional.pad(x, [width for width in reversed(widths) for _ in range(2)])
+    for size, step in zip(sizes, steps, strict=True):
+        x = x.unfold(-axes, size, step)
+    return x.sum(tuple(range(-axes, 0))) / (divisor_override or math.prod(sizes))
+
+
+def _adaptive_pool(axes: int, x: Tensor, output_size: Any) -> Tensor:
+    for axis, count in enumerate(np.broadcast_to(output_size, axes).tolist(), -axes):
+        length = x.shape[axis]
+        if count and length % count:
+            raise Unfusable("average pooling over windows of unequal sizes")
+        x = x.unflatten(axis, (count or length, -1)).mean(axis)
+    return x
+
+
 def squeeze_all_but_the_batch(tensor: Tensor) -> Tensor:
     """What `tensor.squeeze()` does to a batch of several replicas, for a batch of one."""
     return tensor.squeeze(tuple(range(1, tensor.dim())))
@@ -124,3 +158,6 @@ SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     torch.linalg.solve: _solve,
     torch.nn.functional.one_hot: _one_hot,
 }
+for _axes in (1, 2, 3):
+    for _name, _pool in (("avg_pool", _average_pool), ("adaptive_avg_pool", _adaptive_pool)):
+        SUBSTITUTES[getattr(torch.nn.functional, f"{_name}{_axes}d")] = partial(_pool, _axes)

@@ -12,7 +12,9 @@ from torchrare.engine.frames import Frames
 from torchrare.engine.process import NEVER, Process
 from torchrare.engine.replicas import Replicas
 
-_LARGE_STATE = 1024  # In bytes. The maxima of smaller states cost less than it does to count them.
+_LARGE_STATE = (
+    1024  # In bytes. For smaller states, saving on their copies costs more than it gains.
+)
 _MAXIMA_BYTES, _FEWEST_MAXIMA = 2**27, 8  # For all paths, and for each.
 
 
@@ -51,7 +53,11 @@ class Engine(ABC):
         )
         if thin is not None:
             replicas.frames, replicas.frame = Frames.of_starts(replicas.state, thin), rows.clone()
-        self.rejudge(replicas)
+        if self.replica_bytes >= _LARGE_STATE and len(states) > 1 and not states.stride(0):
+            self.rejudge(first := replicas.take(rows[:1]))  # All have the same start.
+            replicas.level[:], replicas.status[:] = first.level, first.status
+        else:
+            self.rejudge(replicas)
         return replicas
 
     def spawn_runs(
@@ -66,8 +72,7 @@ class Engine(ABC):
     def rejudge(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> None:
         """Set each status from the present state, which wakes replicas under new limits."""
         limits = self.limits(ceiling, until)
-        width = self.shape.numel()
-        chunk = max(1, min(2**20 // width, 2**27 // width**2))  # ξ may make a matrix of pairs.
+        chunk = memory.rows_at_once(self.shape.numel())
         for first in range(0, len(replicas), chunk):
             rows = slice(first, first + chunk)
             state = replicas.state[rows]

@@ -57,6 +57,11 @@ class Guard(TorchFunctionMode):
         return result
 
 
+def rows_at_once(width: int) -> int:
+    """How many states of `width` numbers to give a user's function, which may make all pairs."""
+    return max(1, min(2**20 // width, 2**27 // width**2))
+
+
 def row_bytes(column: Tensor) -> int:
     """The size of one row of `column`."""
     return column.shape[1:].numel() * column.element_size()

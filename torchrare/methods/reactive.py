@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare.engine import memory
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import HIT, Process
 from torchrare.engine.replicas import Replicas
@@ -90,7 +91,8 @@ class Reactive:
         for name, function in self._at_end.items():
             label = f"The observable {name!r}"
             with blaming(label, states):
-                values[name] = check.per_state(label, function(states), states)
+                parts = states.split(memory.rows_at_once(states.shape[1:].numel()))
+                values[name] = torch.cat([check.per_state(label, function(x), x) for x in parts])
         return values
 
     def table(self, replicas: Replicas, log_weight: Tensor, runs: range, dt: float) -> Table:

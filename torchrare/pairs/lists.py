@@ -59,7 +59,7 @@ def search(positions: Tensor, grid: Grid) -> Tensor:
         cell = cell * count + (fraction.remainder(1) * count).nan_to_num().long().clamp(
             0, count - 1
         )
-    # A state that has blown up is an error anyway, and would have all its particles in one cell.
+    # The sum of a state that has blown up is NaN anyway, and its particles would share one cell.
     own = x.isfinite().all(1).nonzero()[:, 0]
     first_cell = own // particles * grid.cells
     keys, order = (first_cell + cell[own]).sort(stable=True)

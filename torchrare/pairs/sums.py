@@ -1,5 +1,6 @@
 """The sum of a function over close pairs."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,7 @@ def pair_sum(
         term: `term(r)` or `term(r, i, j)`, from distances and particle numbers, each (n, pairs),
             to (n, pairs) or (n, pairs, ...). It must treat each pair on its own.
         positions: (n, particles, axes), with one to three axes. They need not lie in the box.
+            If one is not finite, the sum is NaN.
         cutoff: At most half the narrowest width of the box.
         box: A length, one for each axis (`math.inf` if it is open), or a matrix of edge vectors.
         per_particle: Return (n, particles, ...): for each i, the sum over its neighbours j.
@@ -40,6 +42,12 @@ def pair_sum(
             default 128, or three times what an even density gives. More are an error.
     """
     check.function("term", term)
+    takes_numbers = _takes_numbers(term)
+    if any(isinstance(x, Tensor) and x.requires_grad for x in (box, cutoff)):
+        raise TorchrareError(
+            "pair_sum has no gradient with respect to box or cutoff. Detach them. For a virial, "
+            "sum r times the derivative of the term."
+        )
     cutoff = check.positive("cutoff", cutoff)
     if max_neighbours is not None:
         max_neighbours = check.count("max_neighbours", max_neighbours)
@@ -50,17 +58,16 @@ def pair_sum(
     if pairs is None:
         ends = list(torch.triu_indices(particles, particles, 1, device=positions.device))
     else:
-        ends = [end.clamp(min=0) for end in pairs.unbind(2)]
+        ends = [pairs[..., k].clamp(min=k) for k in (0, 1)]  # Padding stands for a real pair.
     apart = grid.nearest_image(_at(positions, ends[0]) - _at(positions, ends[1]))
     squared = apart.square().sum(-1)
-    is_left_out = squared >= cutoff**2  # A NaN is kept, so that it shows.
+    is_left_out = squared >= cutoff**2
     if pairs is not None:
         is_left_out = is_left_out | (pairs[..., 0] == PADDING)
     if vectors:
         seen = torch.where(is_left_out[..., None], _STAND_IN * cutoff / axes**0.5, apart)
     else:
         seen = torch.where(is_left_out, (_STAND_IN * cutoff) ** 2, squared).sqrt()
-    takes_numbers = check.required_arguments(term) > 1
 
     def terms(seen: Tensor, *numbers: Tensor) -> Tensor:
         values = term(seen, *(end.expand(replicas, -1) for end in numbers if takes_numbers))
@@ -69,12 +76,27 @@ def pair_sum(
         return torch.where(left_out, 0, values)
 
     forward = terms(seen, *ends)
+    # A search cannot place a particle that is not finite. NaN shows that, in forces too.
+    blank = positions.new_zeros(replicas)
+    blank = (
+        blank.masked_fill(~positions.isfinite().flatten(1).all(1), math.nan) * positions[:, 0, 0]
+    )
+    blank = blank.reshape(-1, *[1] * (forward.dim() - 1))
     if not per_particle:
-        return forward.sum(1)
+        return forward.sum(1) + blank[:, 0]
     is_symmetric = not (vectors or takes_numbers)
     backward = forward if is_symmetric else terms(-seen if vectors else seen, *ends[::-1])
     total = forward.new_zeros((replicas, particles, *forward.shape[2:]))
-    return _added(_added(total, ends[0], forward), ends[1], backward)
+    return _added(_added(total, ends[0], forward), ends[1], backward) + blank
+
+
+def _takes_numbers(term: Callable[..., Tensor]) -> bool:
+    count = check.required_arguments(term)
+    if count not in (0, 1, 3):
+        raise TorchrareError(
+            f"term needs {count} arguments. Write it as term(r), or as term(r, i, j)."
+        )
+    return count == 3
 
 
 def _at(values: Tensor, particles: Tensor) -> Tensor:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from torchrare.compiler import masks
-from torchrare.compiler.addressing import Index, as_value, put, take, take_any
+from torchrare.compiler.addressing import COMBINATIONS, Index, as_value, put, take, take_any
 from torchrare.compiler.definitions import PADDINGS
 from torchrare.compiler.graph import Unfusable
 from torchrare.compiler.lowerings.pointwise import divide
 from torchrare.compiler.lowerings.registry import lowers
 from torchrare.compiler.values import Known, Value, elementwise, maximum, minimum, where
+
+_FEW = 16
 
 
 @lowers(
@@ -126,6 +128,17 @@ def _gather(x: Value, dim: int, index: Value, sparse_grad: bool = False) -> Valu
 def _scatter(x: Value, dim: int, index: Value, source: Any, reduce: str | None = None) -> Value:
     source = source[tuple(map(slice, index.shape))] if isinstance(source, Value) else x.like(source)
     combine = {None: None, "add": "add", "multiply": "mul"}[reduce]
+    row = index.move(dim, 0)
+    is_of_pairs = math.prod(x.shape) > x.builder.sizes.stored and isinstance(_index(index), Value)
+    if is_of_pairs and row.shape[0] <= _FEW and row.shape[1:] == x.move(dim, 0).shape[1:]:
+        # As in the gradient of each row's nearest neighbours: this needs no matrix in memory.
+        places = as_value(_grid(x.shape)[dim], x)
+        for chosen, value in zip(
+            row.unbind(0), source.expand(index.shape).unbind(dim), strict=True
+        ):
+            chosen, value = (y[None].move(0, dim) for y in (chosen, value))
+            x = where(chosen.eq(places), COMBINATIONS[combine](x, value) if combine else value, x)
+        return x
     return put(x, _along(index, dim), source, combine)
 
 

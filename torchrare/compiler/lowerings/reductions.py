@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from torchrare.compiler.addressing import as_value, put
+from torchrare.compiler.addressing import as_value, put, take
 from torchrare.compiler.graph import NUMPY_TYPES
 from torchrare.compiler.lowerings.pointwise import exp, log, logaddexp, power, sqrt
 from torchrare.compiler.lowerings.registry import lowers
 from torchrare.compiler.values import Array, Value, maximum, minimum, stack, where
 
 Dims = int | Sequence[int] | None
+_MOST_PASSES = 16  # The first few of a long row are found one by one, and more by a sort.
 
 
 def _count(x: Value, dim: Dims) -> int:
@@ -170,7 +171,18 @@ def _cumulative(op: str, identity: int, x: Value, dim: int, dtype: Any = None) -
 
 lowers("cumsum")(functools.partial(_cumulative, "add", 0))
 lowers("cumprod")(functools.partial(_cumulative, "mul", 1))
-lowers("logcumsumexp", "_logcumsumexp")(lambda x, dim: _scan(x, dim, logaddexp))
+
+
+@lowers("logcumsumexp", "_logcumsumexp")
+def _logcumsumexp(x: Value, dim: int) -> Value:
+    if not x.is_large:
+        return _scan(x, dim, logaddexp)
+    grid = list(np.indices(x.shape, sparse=True))
+    for bit in range((x.shape[dim] - 1).bit_length()):  # Each pass doubles the terms of each sum.
+        earlier = grid.copy()
+        earlier[dim] = np.maximum(grid[dim] - 2**bit, 0)
+        x = where(as_value(grid[dim], x) >= 2**bit, logaddexp(x, take(x, earlier)), x)
+    return x
 
 
 def _running(x: Value, dim: int, beats: Callable[[Value, Value], Value]) -> tuple[Value, Value]:
@@ -231,7 +243,18 @@ def _ranked(x: Value, dim: int, descending: bool, ranks: slice) -> tuple[Value, 
 def _topk(
     x: Value, k: int, dim: int = -1, largest: bool = True, sorted: bool = True
 ) -> tuple[Value, ...]:
-    return _ranked(x, dim, largest, slice(k))
+    if not (x.is_large and x.is_float and 0 < 4 * k <= x.shape[dim] and k <= _MOST_PASSES):
+        return _ranked(x, dim, largest, slice(k))
+    rows = x.move(dim, -1)
+    *others, column = np.indices(rows.shape, sparse=True)
+    keys, places = where(rows.isnan(), math.inf, rows) * (-1 if largest else 1), as_value(column, x)
+    is_left, found = places >= 0, []
+    for _ in range(k):
+        is_best = is_left & keys.eq(_amin(where(is_left, keys, math.inf), -1))
+        found.append(_amin(where(is_best, places, rows.shape[-1]), -1))
+        is_left = is_left & places.ne(found[-1])
+    order = stack([index[..., 0] for index in found], -1)
+    return take(rows, [*others, order]).move(-1, dim), order.move(-1, dim)
 
 
 @lowers("kthvalue")

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.fused import time_loop as loop
 from torchrare.engine.fused.layout import Layout, row_arguments
@@ -46,8 +45,6 @@ class FusedEngine(Engine):
         self.lanes = loop.Lanes(kernel.lanes, **known)
         self.threads = torch.get_num_threads()
         self.batch = self.threads * max(2**8, 2**21 // self.replica_bytes)
-        remedy = "Use fewer threads, or backend='tensor'."
-        memory.require(self.threads * kernel.frame_bytes, self.device, "The compiled step", remedy)
         self.lane_frames = [aligned_bytes(kernel.frame_bytes) for _ in range(self.threads)]
         self._books = [
             aligned_bytes(loop.BOOKKEEPING_BYTES * kernel.lanes) for _ in self.lane_frames

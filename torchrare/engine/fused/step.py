@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrare.compiler import Graph, Kernel, Unfusable, compile_graph, trace
-from torchrare.engine import noise
+from torchrare.engine import memory, noise
 from torchrare.engine.fused.transition import Transition
 from torchrare.engine.probe import PROBE_ROWS, probe_inputs
 from torchrare.engine.process import NEVER, TOO_MANY_PAIRS, Process
@@ -25,6 +25,8 @@ def trace_step(transition: Transition, starts: Tensor) -> Graph:
 def compile_step(transition: Transition, starts: Tensor) -> Kernel:
     """The verified kernel of a step, for the CPU."""
     kernel = compile_graph(trace_step(transition, starts), carry=len(transition.carried))
+    size = torch.get_num_threads() * kernel.frame_bytes
+    memory.require(size, starts.device, "The compiled step", "Use fewer threads.")
     step = partial(_after_first_force, kernel) if transition.keeps_force else kernel
     verify(step, transition.process, starts)
     return kernel

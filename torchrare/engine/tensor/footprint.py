@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from torchrare import devices
+from torchrare import devices, private_torch
 from torchrare.engine.probe import probe_inputs
 from torchrare.engine.process import Process
 from torchrare.engine.tensor.block import Stepper
@@ -53,7 +52,7 @@ class _MeteredStepper(Stepper):
             return super()._step(state, tally, draws, index)
 
 
-class _Meter(TorchDispatchMode):
+class _Meter(private_torch.DispatchMode):
     """Follows the memory that operators return, until it is freed. Gradients are seen too.
 
     CUDA's own counter would do, but resetting its peak would spoil the user's measurements.
@@ -62,10 +61,6 @@ class _Meter(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.live = self.peak = self.peak_apart = 0
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # Or else torch imports its compiler, which takes seconds.
 
     @contextmanager
     def apart(self) -> Iterator[None]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.engine import noise
+from torchrare.engine import memory, noise
 from torchrare.engine.backends import open_engine
 from torchrare.engine.base import Engine
 from torchrare.engine.probe import PROBE_ROWS, blaming, check_independence
@@ -150,7 +150,7 @@ class SelectionPotential:
 def final_scores(problem: FinalTime, states: Tensor) -> Tensor:
     """The score of each state, as a floating tensor. Large batches go in parts."""
     with blaming("score", states):
-        parts = states.split(max(1, 2**20 // states[0].numel()))
+        parts = states.split(memory.rows_at_once(states[0].numel()))
         scores = torch.cat([check.per_state("score", problem.score(x), x) for x in parts])
     return scores if scores.is_floating_point() else scores.double()
 
