@@ -22,10 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         with terminal.attach(options.json, for_good=argv is None) as screen:
             if argv is None:
                 _load_library()
-            getattr(commands, options.command)(options, screen)
+            return getattr(commands, options.command)(options, screen) or 0
     except BaseException as error:
         return failures.explain(error, options.traceback)
-    return 0
 
 
 def _load_library() -> None:

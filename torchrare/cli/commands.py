@@ -12,6 +12,8 @@ from torchrare.errors import TorchrareError
 if TYPE_CHECKING:
     from torchrare.results.estimates import Estimate
 
+_DISAGREEMENT = 3  # An exit status.
+
 
 def systems(options: Namespace, screen: Screen) -> None:
     """List the built-in systems."""
@@ -77,6 +79,15 @@ def run(options: Namespace, screen: Screen) -> None:
             with single_rank():
                 folders.complete(folder, plan, result, title, not options.no_paths, screen)
             screen.say(f"report: {folder / folders.REPORT_FILE}")
+
+
+def check(options: Namespace, screen: Screen) -> int:
+    """Say what will run and how fast, and compare with exact values. Returns the exit status."""
+    from torchrare.cli.checking.findings import check_study
+    from torchrare.launch import single_rank
+
+    with single_rank():  # Each rank checks its own device, and stops by its own clock.
+        return 0 if check_study(options, screen) else _DISAGREEMENT
 
 
 def report(options: Namespace, screen: Screen) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import math
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -62,6 +63,16 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_run_options(run)
 
+    check = command(
+        "check",
+        "say what will run and how fast, and compare with exact values",
+        usage="torchrare check [SYSTEM|study.py] [options]",
+    )
+    add = check.add_argument
+    add("target", nargs="?", metavar="SYSTEM|study.py", help="without one, the installation")
+    _add_settings(add)
+    _add_placement(add)
+
     report = command("report", "redraw the HTML report of a saved result")
     report.add_argument("result", type=_path, metavar="DIR", help="a folder, or a result's file")
     report.add_argument("--out", type=_path, metavar="FILE", help="by default DIR/report.html")
@@ -71,9 +82,9 @@ def parser() -> argparse.ArgumentParser:
     merge.add_argument("results", type=_path, nargs="+", metavar="DIR", help="folders or files")
     merge.add_argument("--out", type=_path, metavar="DIR", help="write the result and a report")
 
-    for each in (systems, run, merge):
+    for each in (systems, run, check, merge):
         each.add_argument("--json", action="store_true", help="print one JSON object, and no more")
-    for each in (systems, run, report, merge):
+    for each in (systems, run, check, report, merge):
         each.add_argument("--traceback", action="store_true", help="show where an error came from")
     return top
 
@@ -87,14 +98,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     add = run.add_argument_group("what to estimate").add_argument
     add("--method", type=_dashed, metavar="M", help="auto by default; see the list below")
     add("--quantity", choices=("probability", "time"), help="time is the mean time from A to B")
-    add(
-        "--set",
-        type=_assignment,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="change a system's parameter, or a top-level variable of the study",
-    )
+    _add_settings(add)
     add("--check-dt", action="store_true", help="give the change when the time step is halved")
     add("--committor", type=_path, metavar="FILE", help="use this trained committor")
 
@@ -117,8 +121,7 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
     )
 
     add = run.add_argument_group("where to run").add_argument
-    add("--backend", choices=("auto", "fused", "tensor"), help="auto fuses what it can")
-    add("--device", metavar="D", help="cpu, cuda, cuda:1, ...")
+    _add_placement(add)
     add("--compile", action="store_true", default=None, help="torch.compile the tensor back end")
     add("--time-limit", metavar="T", help="save and stop after T: 90, 45m, 1:30:00")
 
@@ -131,6 +134,22 @@ def _add_run_options(run: argparse.ArgumentParser) -> None:
         action="store_true",
         help="skip the small extra run that gives the report its paths",
     )
+
+
+def _add_settings(add: Callable[..., Any]) -> None:
+    add(
+        "--set",
+        type=_assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="change a system's parameter, or a top-level variable of the study",
+    )
+
+
+def _add_placement(add: Callable[..., Any]) -> None:
+    add("--backend", choices=("auto", "fused", "tensor"), help="auto fuses what it can")
+    add("--device", metavar="D", help="cpu, cuda, cuda:1, ...")
 
 
 def _dashed(text: str) -> str:

@@ -119,7 +119,7 @@ def make_plan(study: Study, options: Namespace, note: Callable[[str], None]) -> 
         quantity = "probability"  # The only one that the user's method gives.
     if (options.method or method) == "reactive-flux":
         quantity = "time"
-    kind = _kind(study.problem, options.quantity or quantity)
+    kind = kind_of(study.problem, options.quantity or quantity)
     name = _method(kind, options.method or (method if method in _METHODS[kind] else None), method)
     plan = Plan(name, attrgetter(_METHODS[kind][name])(torchrare), study)
     named = {*suggested, *dict(options.option), *(k for k in _OPTIONS if getattr(options, k))}
@@ -170,7 +170,8 @@ def _check_the_rest(plan: Plan, options: Namespace, note: Callable[[str], None])
                 note(f"{_flag(option)} has no effect without --out, since nothing is stored.")
 
 
-def _kind(problem: Any, quantity: str) -> str:
+def kind_of(problem: Any, quantity: str) -> str:
+    """The kind of question that `problem` asks, in words."""
     if quantity not in ("probability", "time"):
         raise TorchrareError(f"quantity must be 'probability' or 'time', but it is {quantity!r}.")
     if isinstance(problem, Transition):

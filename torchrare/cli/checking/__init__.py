@@ -1,0 +1,1 @@
+"""`torchrare check`: what will run, how fast, and whether it gets known answers right."""
