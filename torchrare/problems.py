@@ -22,6 +22,8 @@ class Dynamics(ABC):
         dt: The time that one step lasts.
         black_box: True when a step is costly and is not torch code. It is then never traced,
             differentiated, or applied to a replica that has stopped.
+        black_box_rows: The most replicas that a black box is given at once, between which a job
+            can stop.
         time_unit: The unit of `dt`, such as "ps", and so of durations and transition times.
         features: What a learned committor reads by default, (n, f); None for the whole state.
         at_rest: A set of low energy, which `transition_time` uses as the core of A.
@@ -31,6 +33,7 @@ class Dynamics(ABC):
 
     dt: float = 1.0
     black_box: bool = False
+    black_box_rows: int = 16
     time_unit: str = ""
     features: StateFunction | None = None
     at_rest: StateFunction | None = None
@@ -48,6 +51,10 @@ class Dynamics(ABC):
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         """The shape of the noise that one state consumes in one step."""
         return state_shape
+
+    def reversible_form(self) -> "Dynamics":
+        """What the equilibrium route steps: the same process and states, perhaps in finer steps."""
+        return self
 
     def excitation(self, typical: Tensor) -> StateFunction | None:
         """How far a state is from rest, in the basin that the `typical` states come from.

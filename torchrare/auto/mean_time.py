@@ -154,7 +154,8 @@ class _Chooser:
                 return self._plainly(paths, ", and the pilots of the flux failed")
             why = f"Splitting was chosen because {rare}, and the flux route failed. {failure}"
             return "splitting", why, self._split(self.xi)
-        rival = min(in_doubt if flux.plan.doubts else flux.plan.cost, self.context.steps_left())
+        cost = flux.plan.cost / self._stride
+        rival = min(in_doubt if flux.plan.doubts else cost, self.context.steps_left())
         if rival > budget and self._is_affordable(paths, rival, "again"):
             also = "were in doubt" if flux.plan.doubts else "foretold more"
             return self._plainly(paths, f", and the pilots of the flux {also}")
@@ -168,6 +169,11 @@ class _Chooser:
         else:
             why = f"{rare}, and a pilot of splitting did no better than its own"
         return "flux", f"The reactive flux was chosen because {why}.", self._flux(flux)
+
+    @property
+    def _stride(self) -> float:
+        """The steps of the flux route in one step of plain paths."""
+        return self.options.problem.dynamics.dt / self.context.problem.dynamics.dt
 
     def _run_plain(self, paths: PlainPaths, until: float, label: str) -> None:
         """A pilot of plain paths, which also gives the cycles."""
@@ -212,7 +218,7 @@ class _Chooser:
         context = self.context
         if self.options.keep_paths or (cost := self._plain_cost(paths)) == math.inf:
             return self._prepare()
-        context.most_steps = context.steps + policy.FLUX_PILOTS_SHARE * cost
+        context.most_steps = context.steps + policy.FLUX_PILOTS_SHARE * cost * self._stride
         try:
             return self._prepare()
         except OverBudget:

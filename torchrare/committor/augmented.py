@@ -15,6 +15,7 @@ class Augmented(Dynamics):
     def __init__(self, problem: Transition, shape: tuple[int, ...]) -> None:
         self.problem, self.shape, self.width = problem, shape, math.prod(shape)
         self.dt, self.black_box = problem.dynamics.dt, problem.dynamics.black_box
+        self.black_box_rows = problem.dynamics.black_box_rows
         self.sets = Process(problem.dynamics, problem.in_a, problem.in_b).sets
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -103,7 +103,7 @@ def reactive_flux(
         context = Context(job, problem, options.placement, limit, asked["seconds"])
         reactive.check_ends(context.example)
         route = prepare(context, coordinate, learn, features, observables, asked["rel_error"])
-        return job.finish(_with_cheaper_route(route.sample(reactive, asked), problem))
+        return job.finish(_with_cheaper_route(route.sample(reactive, asked), context.problem))
 
 
 def check_effort(rel_error: Any, runs: Any, seconds: Any) -> dict[str, Any]:

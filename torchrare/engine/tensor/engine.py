@@ -123,7 +123,8 @@ class TensorEngine(Engine):
             return 0
         end = min(until, self.process.horizon or NEVER, self.process.max_steps)
         steps = 1 if self._black_box else min(replicas.block, end)
-        rows = running[: 16 if self._black_box else max(16, self._block_entries // steps)]
+        most = max(16, self._block_entries // steps)
+        rows = running[: self.process.dynamics.black_box_rows if self._black_box else most]
         columns = (replicas.state, replicas.tally, replicas.clock, replicas.level, replicas.key)
         inputs = tuple(column.index_select(0, rows) for column in columns)
         stepper = self._stepper

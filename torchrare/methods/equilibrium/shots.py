@@ -46,6 +46,7 @@ class _Aimed(Dynamics):
 
     def __init__(self, context: Context, window: StateFunction, sums: list[PathSum]) -> None:
         self.true, self.window, self.sums = context.dynamics, window, sums
+        self.black_box, self.black_box_rows = self.true.black_box, self.true.black_box_rows
         self.sets = Process(self.true, context.problem.in_a, context.problem.in_b).sets
         self.shape = context.example.shape[1:]
 

@@ -31,7 +31,10 @@ class UnusableVariable(NoEquilibrium):
 
 def irreversibility(dynamics: Dynamics) -> str | None:
     """Why `dynamics` is not known to be reversible, or None if it is."""
-    kind = type(dynamics)
+    try:
+        kind = type(dynamics := dynamics.reversible_form())
+    except NoEquilibrium as cause:
+        return str(cause)
     if not isinstance(dynamics, Reversible):
         return f"{kind.__name__} does not declare that it is reversible"
     for base in kind.__mro__:
@@ -52,7 +55,7 @@ def check_problem(problem: Any, method: str) -> None:
     if cause := irreversibility(problem.dynamics):
         raise TorchrareError(
             f"{method} needs a reversible dynamics, and {cause}. Use Underdamped, Overdamped or "
-            "molecules.Langevin, or subclass Reversible. transition_time takes any dynamics."
+            "a molecule in a fixed box, or subclass Reversible. transition_time takes any dynamics."
         )
 
 

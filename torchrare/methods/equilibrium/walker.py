@@ -91,6 +91,7 @@ class BiasedWalker(Dynamics):
     ) -> None:
         assert isinstance(problem.dynamics, Reversible)
         self.problem, self.true = problem, problem.dynamics
+        self.black_box = self.true.black_box
         self.inertial = self.true.with_damping(damping)
         self.variables, self.energy = variables, energy
         self.shape, self.size = shape, math.prod(shape)  # Of the positions.

@@ -3,7 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
@@ -65,6 +66,8 @@ class Context:
     def __post_init__(self) -> None:
         self.example = self.example_of(self.problem, self.options)
         self.options = self.options | {"device": self.example.device}
+        with suppress(NoEquilibrium):  # Another route may serve.
+            self.problem = replace(self.problem, dynamics=self.problem.dynamics.reversible_form())
 
     @staticmethod
     def example_of(problem: Transition, options: dict[str, Any]) -> Tensor:
