@@ -1,8 +1,11 @@
 """Transitions of small molecules, for the benchmarks and validations of rates."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from ase.build import add_adsorbate, fcc100
+from ase.constraints import FixAtoms
 from openmm import app
 
 import torchrare as tr
@@ -52,3 +55,11 @@ def methylacetamide(temperature: float = 300.0) -> tr.systems.Study:
     trans, cis = md.region((omega, 2.7, -2.7)), md.region((omega, -0.45, 0.45))
     problem = tr.Transition(dynamics, dynamics.sampler(), trans, cis)
     return tr.systems.Study(problem, lambda states: omega(states).cos())
+
+
+def copper_adatom(width: int = 2) -> Any:
+    """`ase.Atoms` of an adatom, which comes last, on two layers of Cu(100). The lower is fixed."""
+    atoms = fcc100("Cu", (width, width, 2), a=3.59, vacuum=6)
+    add_adsorbate(atoms, "Cu", 1.7, "hollow")
+    atoms.constraints = FixAtoms(mask=atoms.get_tags() == 2)
+    return atoms

@@ -1,8 +1,9 @@
-"""Real molecules, from OpenMM. Units are nm, ps, kJ/mol, K, daltons and radians.
+"""Real molecules, from OpenMM or ASE. Units are nm, ps, kJ/mol, K, daltons and radians.
 
-The functions here need the `md` extra, and say so if it is missing.
+The functions here need the `md` extra, or the `ase` one, and say so if it is missing.
 """
 
+from torchrare.molecules.ase_atoms import from_ase, to_ase
 from torchrare.molecules.black_box import OpenMMDynamics
 from torchrare.molecules.energy import potential
 from torchrare.molecules.features import InternalCoordinates
@@ -22,6 +23,7 @@ __all__ = [
     "angle",
     "dihedral",
     "distance",
+    "from_ase",
     "load_amber",
     "load_charmm",
     "load_gromacs",
@@ -32,6 +34,7 @@ __all__ = [
     "read_frames",
     "region",
     "rmsd",
+    "to_ase",
     "to_mdtraj",
     "write_paths",
 ]

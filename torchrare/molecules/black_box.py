@@ -2,9 +2,8 @@
 
 import copy
 import hashlib
-import threading
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,13 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
-from torchrare.errors import TorchrareError
+from torchrare.errors import NoEquilibrium, TorchrareError
+from torchrare.molecules.langevin import Langevin
 from torchrare.molecules.molecule import Molecule, check_molecule, new_context
-from torchrare.molecules.openmm_access import need, plain, positive
+from torchrare.molecules.openmm_access import need, plain, positive, turn
+from torchrare.molecules.stepwise import ContextPotential, Stepwise
 from torchrare.molecules.thermal import ThermalDynamics
-
-# All contexts on the Reference platform, and all barostats, draw from one random stream.
-_ONE_AT_A_TIME = threading.RLock()
+from torchrare.problems import Dynamics
 
 
 class OpenMMDynamics(ThermalDynamics):
@@ -27,6 +26,9 @@ class OpenMMDynamics(ThermalDynamics):
     The sets and xi are read once per step of the chain, and `dt` on this object is the time
     between two readings. Replicas take turns on one Context. A state has shape (2, atoms, 3), as
     for `Langevin`. A periodic system has three more rows, and `state[:, 0, -3:]` is its box.
+
+    `free_energy` and `reactive_flux` take only the forces from OpenMM, and read the sets after
+    every time step, whatever `stride` is. They need a fixed box.
 
     A replica is restored from its positions, momenta and box, never from an OpenMM checkpoint,
     which would also restore the random stream and keep clones together.
@@ -82,10 +84,11 @@ class OpenMMDynamics(ThermalDynamics):
         ]
         for part in self._seeded:
             part.setRandomNumberSeed(0)  # OpenMM then draws its own.
-        with _turn("set up this system"):
+        with turn("set up this system"):
             self._context = new_context(system, integrator, platform, properties)
         self.platform: str = self._context.getPlatform().getName()
         self.reseed = self.platform in ("Reference", "CPU") if reseed is None else bool(reseed)
+        self._properties = dict(properties or {})
         self._mass = molecule.masses.numpy()[:, None]
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -96,13 +99,37 @@ class OpenMMDynamics(ThermalDynamics):
         self._check_shape(tuple(state.shape[1:]))
         states = state.detach().to("cpu", torch.float64, copy=True).numpy()
         for one, draws in zip(states, noise.detach().cpu().numpy(), strict=True):
-            with _turn("advance a replica"):
+            with turn("advance a replica"):
                 if self.reseed:
                     self._reseed(draws)
                 self._restore(one)
                 self._context.getIntegrator().step(self.stride)
                 self._read_into(one)
         return torch.from_numpy(states).to(state)
+
+    def reversible_form(self) -> Dynamics:
+        return self._stepwise if type(self).step is OpenMMDynamics.step else self
+
+    @cached_property
+    def _stepwise(self) -> Stepwise:
+        system, dt = copy.deepcopy(self._context.getSystem()), self.dt / self.stride
+        for kind in (type(force).__name__ for force in system.getForces()):
+            if "Barostat" in kind or "Thermostat" in kind:
+                raise NoEquilibrium(
+                    f"the System's {kind} makes moves that a bias cannot join (remove it, and "
+                    "start from a box at the mean volume)"
+                )
+        with turn("set up this system"):
+            integrator = need("openmm").VerletIntegrator(dt)
+            context = new_context(system, integrator, self.platform, self._properties)
+        potential = ContextPotential(self.molecule, context)
+        try:
+            scheme = Langevin(
+                self.molecule, self.temperature, dt=dt, friction=self.friction, potential=potential
+            )
+        except TorchrareError as error:
+            raise NoEquilibrium(f"it cannot be taken one step at a time ({error})") from error
+        return Stepwise(scheme, potential)
 
     def _reseed(self, draws: np.ndarray) -> None:
         """OpenMM reads seeds only when it builds a Context. They have 31 bits, and 0 is taken."""
@@ -133,7 +160,7 @@ class OpenMMDynamics(ThermalDynamics):
         if self.molecule.box is not None:
             states[:, 0, atoms:] = self.molecule.box.numpy()
         for one in states:
-            with _turn("constrain the start"):
+            with turn("constrain the start"):
                 self._restore(one)
                 self._context.applyConstraints(1e-8)
                 self._context.applyVelocityConstraints(1e-8)
@@ -162,14 +189,3 @@ class OpenMMDynamics(ThermalDynamics):
                     f"The System's {kind} acts every {period} steps, so stride must be a multiple "
                     f"of {period}, but it is {self.stride}."
                 )
-
-
-@contextmanager
-def _turn(purpose: str) -> Iterator[None]:
-    with _ONE_AT_A_TIME:
-        try:
-            yield
-        except need("openmm").OpenMMException as error:
-            unstable = "nan" in str(error).lower()
-            remedy = " Start from molecule.minimized(), or shorten dt." if unstable else ""
-            raise TorchrareError(f"OpenMM could not {purpose}: {error}{remedy}") from error

@@ -11,9 +11,11 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare.dynamics.forces import force_at
 from torchrare.dynamics.reversible import Reversible
-from torchrare.errors import TorchrareError
+from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.molecules.constraints import Constraints, Projector, settled
 from torchrare.molecules.energy import Potential
+from torchrare.molecules.external import ExternalPotential
+from torchrare.molecules.force_sources import chosen_potential
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.openmm_access import plain, positive
 from torchrare.molecules.tables import Tables
@@ -44,6 +46,12 @@ class Langevin(ThermalDynamics, Reversible):  # type: ignore[override]
         friction: In 1/ps.
         potential: An energy to use instead of the force field, such as a learned one: any
             function or `nn.Module` from (n, atoms, 3) in nm to (n,) in kJ/mol.
+        calculator: The same from other code, in Å and eV: an ASE calculator, which is copied for
+            each evaluation; a function that makes one; or an `nn.Module` in the style of torch-sim.
+            By default, the one that was attached to the `Atoms` of `from_ase`.
+        workers: The processes that share an ASE calculator's work. They do not change a result.
+        batch: The most replicas in one call of such a module. By default, 1,024 atoms on the CPU,
+            and as many as fit on a GPU.
         constraint_tolerance: The relative error allowed in constrained lengths. It fixes the
             number of sweeps of the solver, from trial steps at four times the temperature.
     """
@@ -56,15 +64,22 @@ class Langevin(ThermalDynamics, Reversible):  # type: ignore[override]
         dt: Any = 0.002,
         friction: Any = 1.0,
         potential: StateFunction | None = None,
+        calculator: Any = None,
+        workers: int = 1,
+        batch: int | None = None,
         constraint_tolerance: float = 1e-6,
     ) -> None:
         super().__init__(molecule, temperature)
         self.dt = positive("dt", dt, "ps")
         self.heat_limit = max(1.0, _HOTTEST / self.temperature)
         tolerance = check.positive("constraint_tolerance", constraint_tolerance)
+        potential = chosen_potential(self.molecule, potential, calculator, workers, batch)
         _check_replaceable(molecule.system, potential)
         self.potential = Potential(molecule) if potential is None else potential
-        self._force = self.potential.force if isinstance(self.potential, Potential) else None
+        own = self.potential
+        self._force = own.force if isinstance(own, Potential | ExternalPotential) else None
+        if isinstance(own, ExternalPotential):
+            self.black_box, self.black_box_rows = True, own.rows
 
         self._set_friction(positive("friction", friction, "1/ps"))
         inverse_mass = self._inverse_mass
@@ -126,10 +141,17 @@ class Langevin(ThermalDynamics, Reversible):  # type: ignore[override]
         force = force_at(q, self.potential, None) if self._force is None else self._force(q)
         return torch.stack([q, -(p + self.dt * force)], 1)
 
-    def with_damping(self, damping: float) -> Reversible:
+    def with_damping(self, damping: float) -> "Langevin":
         other = copy.copy(self)
         other._set_friction(damping / self.dt)
         return other
+
+    def check_equilibrium(self, states: Tensor) -> None:
+        if isinstance(self.potential, ExternalPotential) and not self.potential.is_conservative:
+            raise NoEquilibrium(
+                "The calculator's forces are not the gradient of its energy, so there is no "
+                "Boltzmann law. Use transition_time."
+            )
 
     def _set_friction(self, friction: float) -> None:
         self.friction = friction
@@ -192,7 +214,8 @@ def _check_replaceable(system: Any, potential: StateFunction | None) -> None:
         return
     check.function("potential", potential)
     refused = sorted(kind for kind in kinds if "Barostat" in kind or "Thermostat" in kind)
-    if any(system.isVirtualSite(i) for i in range(system.getNumParticles())):
+    is_placed = isinstance(potential, ExternalPotential) and potential.places_virtual_sites
+    if not is_placed and any(system.isVirtualSite(i) for i in range(system.getNumParticles())):
         refused.append("virtual sites")
     if refused:
         raise TorchrareError(f"Langevin does not support {', '.join(refused)}. {USE_OPENMM}")

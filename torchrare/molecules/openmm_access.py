@@ -1,5 +1,8 @@
 """The optional libraries, and OpenMM's quantities."""
 
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -7,6 +10,9 @@ from torchrare import checks as check
 from torchrare.errors import TorchrareError
 
 BOLTZMANN = 0.00831446261815324  # kJ/(mol K)
+
+# All contexts on the Reference platform, and all barostats, draw from one random stream.
+_ONE_AT_A_TIME = threading.RLock()
 
 _UNITS = {
     "nm": ("nanometer", 1),
@@ -21,14 +27,31 @@ _UNITS = {
 
 
 def need(module: str) -> Any:
-    """Import a module of OpenMM or MDTraj, or say how to install it."""
+    """Import a module of an extra, or say how to install it."""
     try:
         return import_module(module)
     except ImportError as error:
+        if module.startswith(("ase", "loky")):
+            raise TorchrareError(
+                f"{module} cannot be imported ({error}). Install the ase extra: "
+                'pip install "torchrare[ase]".'
+            ) from error
         raise TorchrareError(
             f"Molecules need OpenMM and MDTraj, and {module} cannot be imported ({error}). "
             'Install the md extra: pip install "torchrare[md]", or pip install openmm mdtraj.'
         ) from error
+
+
+@contextmanager
+def turn(purpose: str) -> Iterator[None]:
+    """Use OpenMM alone, and say what its errors were met in."""
+    with _ONE_AT_A_TIME:
+        try:
+            yield
+        except need("openmm").OpenMMException as error:
+            unstable = "nan" in str(error).lower()
+            remedy = " Start from molecule.minimized(), or shorten dt." if unstable else ""
+            raise TorchrareError(f"OpenMM could not {purpose}: {error}{remedy}") from error
 
 
 def in_unit(name: str, value: Any, unit: str) -> Any:
