@@ -16,7 +16,7 @@ import torchrare as tr
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
-    policy constants private_torch errors launch devices checks progress storage problems sets
+    policy private_torch constants errors launch devices checks progress storage problems sets
     closeness results pairs dynamics compiler engine jobs methods committor rates auto static
     molecules exact systems api report cli __main__
 """.split()  # noqa: SIM905

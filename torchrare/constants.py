@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrare import private_torch
+
 _kept: ContextVar["Copies | None"] = ContextVar("copies", default=None)
 
 
@@ -49,7 +51,7 @@ class Copies:
         if constant.grad_fn is not None or (constant.device, constant.dtype) == (device, dtype):
             return constant.to(device, dtype)
         key = (id(constant), device, dtype)
-        writes = 0 if constant.is_inference() else constant._version
+        writes = private_torch.writes_to(constant)
         if key not in copies or copies[key][1] != writes:
             # The entry goes with its constant, whose id may then be given to another.
             watch = weakref.ref(constant, lambda _: copies.pop(key, None))

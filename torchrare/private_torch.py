@@ -40,6 +40,11 @@ def identity(storage: torch.UntypedStorage) -> int:
     return storage._cdata
 
 
+def writes_to(tensor: Tensor) -> int:
+    """How often it has been changed in place; 0 if torch does not count that."""
+    return 0 if tensor.is_inference() else getattr(tensor, "_version", 0)
+
+
 def arguments_of(operator: Any) -> Any:
     return operator._schema.arguments
 

@@ -6,7 +6,7 @@ import time
 import pytest
 from chains import BROWNIAN_P
 from scipy import stats
-from simulated_device import simulated_device
+from simulated_driver import simulated_cuda
 
 from torchrare.cli.checking import agreement, speed
 from torchrare.engine import noise
@@ -70,10 +70,20 @@ def test_the_speed_counts_the_steps_that_were_taken(command, study, study_only):
 
 
 def test_it_runs_on_the_device_that_is_named(command, study, study_only):
-    with simulated_device() as gpu:
-        answer = command("check study.py --device sim --json").json
+    with simulated_cuda() as (gpu, _):
+        answer = command("check study.py --device sim --backend auto --json").json
     assert (answer["device"], answer["hardware"]) == ("sim:0", "Simulated GPU")
-    assert verdicts(answer) == ["agrees"] and gpu.launches.total() > 1000
+    assert answer["backend"] == "fused" and verdicts(answer) == ["agrees"] and gpu.launches
+
+
+def test_kernels_are_written_without_a_gpu(command, study, study_only, tmp_path):
+    files = command("check study.py --ptx kernels --json").json["ptx"]
+    assert sorted(files) == sorted(f"kernels/{f.name}" for f in (tmp_path / "kernels").iterdir())
+    assert "kernels/step.ptx" in files
+    assert all(".entry" in (tmp_path / file).read_text() for file in files)
+    command("check study.py --ptx study.py").assert_refused("is a file")
+    study("xi = lambda x: x[:, 0] * x[0, 0].item() ** 0\n")
+    command("check study.py --ptx other").assert_refused("no kernel", ".item()")
 
 
 def test_a_miss_that_splitting_itself_blames_on_xi_is_no_failure(command, study, study_only):

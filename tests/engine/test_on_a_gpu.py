@@ -1,5 +1,6 @@
 """What goes wrong only on a GPU, shown on the simulated one."""
 
+import sys
 from dataclasses import replace
 from unittest import mock
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 from chains import BROWNIAN_P, brownian, position
 from simulated_device import simulated_device
+from support import assert_agrees
 
 import torchrare as tr
 from torchrare.committor.learning.scales import depends_on_time
@@ -134,6 +136,13 @@ def test_blocks_fit_the_free_memory_and_give_the_same_paths(costly):
     engine, expected = spawned(plain, position, CPU, count)
     engine.complete(expected, until=32 if costly == "xi" else 4)
     torch.testing.assert_close(states, expected.state)
+
+
+def test_blocks_run_unmeasured_if_torch_has_moved_what_measures_them(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchrare.engine.tensor.footprint", None)
+    assert_agrees(
+        tr.monte_carlo(brownian(), paths=4096, backend="tensor"), BROWNIAN_P[1], precision=0.03
+    )
 
 
 def test_marching_fits_the_free_memory():

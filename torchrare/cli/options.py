@@ -72,6 +72,7 @@ def parser() -> argparse.ArgumentParser:
     add("target", nargs="?", metavar="SYSTEM|study.py", help="without one, the installation")
     _add_settings(add)
     _add_placement(add)
+    add("--ptx", type=_path, metavar="DIR", help="write the CUDA kernels there; it needs no GPU")
 
     report = command("report", "redraw the HTML report of a saved result")
     report.add_argument("result", type=_path, metavar="DIR", help="a folder, or a result's file")

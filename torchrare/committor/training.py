@@ -130,7 +130,8 @@ def _leave_signals_alone(trainer: Trainer) -> None:
 
     It has no switch, and putting ours back from a hook would leave a moment for it to act.
     """
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    if connector := getattr(trainer, "_signal_connector", None):
+        connector.register_signal_handlers = lambda: None
 
 
 class _Batches:

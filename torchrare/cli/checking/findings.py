@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import asdict
+from pathlib import Path
 
 import torch
 
@@ -9,12 +10,16 @@ from torchrare import __version__
 from torchrare import checks as check
 from torchrare.cli.answers import as_json
 from torchrare.cli.checking import agreement
-from torchrare.cli.checking.speed import Speed, measure_speed
+from torchrare.cli.checking.speed import Speed, measure_speed, plain_process
 from torchrare.cli.plans import kind_of
 from torchrare.cli.studies import load_study
 from torchrare.cli.terminal import Screen
 from torchrare.engine.backends import BACKENDS
-from torchrare.errors import Caveat
+from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe, probe_rows
+from torchrare.engine.starts import draw_starts
+from torchrare.errors import Caveat, TorchrareError
+from torchrare.problems import dynamics_of
+from torchrare.systems import Study
 
 
 def check_study(options: Namespace, screen: Screen) -> bool:
@@ -33,8 +38,11 @@ def check_study(options: Namespace, screen: Screen) -> bool:
         if not screen.json:
             screen.answer(f"{label:10}{text}")
 
+    files = [] if options.ptx is None else _write_ptx(study, device, options.ptx)
     tell("study", name)
     tell("device", f"{device}: {_hardware(device)}; torch {torch.__version__}")
+    for file in files:
+        tell("ptx", str(file))
     with agreement.held_warnings():
         speed = measure_speed(study, device, backend)
     screen.warnings += speed.warnings
@@ -59,6 +67,7 @@ def check_study(options: Namespace, screen: Screen) -> bool:
             **asdict(speed),
             "warning_codes": [Caveat.of(text).code for text in speed.warnings],
             "comparisons": [asdict(each) for each in comparisons],
+            "ptx": files,
             "system": name,
             "set": settings,
             "version": __version__,
@@ -97,3 +106,25 @@ def _comparison_line(found: agreement.Comparison) -> str:
         estimate = f"{found.value:.4g} ± {found.std_error:.2g}"
         line += f" {found.method} gives {estimate}, against {found.exact:.4g}."
     return f"{line} {found.reason}" if found.reason else line
+
+
+def _write_ptx(study: Study, device: torch.device, folder: Path) -> list[Path]:
+    from torchrare.engine.cuda import ptx_of
+
+    if (dynamics := dynamics_of(study.problem)) is None or dynamics.black_box:
+        kind = "static" if dynamics is None else "a black box"
+        raise TorchrareError(f"--ptx needs a step in torch, but this problem is {kind}.")
+    if folder.is_file():
+        raise TorchrareError(f"--ptx must name a folder, but {folder} is a file.")
+    process = plain_process(study)
+    starts = draw_starts(study.problem.start, PROBE_ROWS, 0, range(1), device)
+    starts = starts[: probe_rows(starts[0])].contiguous()
+    with torch.no_grad():
+        starts = outside_sets(process, starts, otherwise=starts)
+        probe(process, starts)  # It names a mistake in the study, which the tracer would not.
+        kernels = ptx_of(process, starts)
+    folder.mkdir(parents=True, exist_ok=True)
+    files = [folder / f"{name}.ptx" for name in kernels]
+    for file, text in zip(files, kernels.values(), strict=True):
+        file.write_text(text, "utf-8")
+    return files

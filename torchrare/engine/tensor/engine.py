@@ -44,6 +44,7 @@ class TensorEngine(Engine):
         self._black_box = process.dynamics.black_box
         self._copies = Copies()
         self._footprint: Footprint | None = None
+        self._may_measure = not self._black_box
 
     @cached_property
     def _stepper(self) -> "Stepper | Strider":
@@ -79,15 +80,15 @@ class TensorEngine(Engine):
         They are halved, so that small changes in that memory change no batch, and no rounding.
         """
         rows, width = len(states), self.shape.numel()
-        if self._footprint is None:
-            if self._black_box or rows * steps * width <= _SMALL_BLOCK:
-                return rows, steps
-            from torchrare.engine.tensor.footprint import measure
+        if self._may_measure and rows * steps * width > _SMALL_BLOCK:
+            self._may_measure = False
+            # A private name of torch may have moved. A fault of the user's shows in the real step.
+            with suppress(Exception):
+                from torchrare.engine.tensor.footprint import measure
 
-            few = states[: max(1, _MEASURED // width)].clone()
-            with blaming("The dynamics, a set or xi", few):
+                few = states[: max(1, _MEASURED // width)].clone()
                 self._footprint = measure(self.process, few, self.limits(math.inf, NEVER))
-        if rows * self._footprint.of(steps) > memory.NEGLIGIBLE:
+        if self._footprint and rows * self._footprint.of(steps) > memory.NEGLIGIBLE:
             room = _MEMORY_SHARE * memory.available(self.device)
             while rows * steps > 1 and rows * self._footprint.of(steps) > room:
                 if steps > _SHORTEST_BLOCK or rows == 1:
