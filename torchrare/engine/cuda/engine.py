@@ -3,6 +3,8 @@
 import dataclasses
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -78,6 +80,18 @@ def _sweeper(layout: Layout, gpu: Gpu) -> Loaded:
     return Loaded(_sweep(layout), gpu)
 
 
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """Torch may multiply in TF32, whose three digits would pass for a fault of the kernel."""
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        with torch.backends.cudnn.flags(enabled=False):
+            yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
 class CudaEngine(Engine):
     """Raises `Unfusable` if the process cannot be compiled, and `DriverError` if not loaded.
 
@@ -105,7 +119,8 @@ class CudaEngine(Engine):
         self._extra_calls = int(transition.keeps_force)
         # Of one call of the body by one thread: a cautious guess, and then measured as it runs.
         self._call_seconds = max(1e-4, 1e-5 * self.replica_bytes)
-        verify(self._one_step, transition.process, example)
+        with _full_precision():
+            verify(self._one_step, process, example)
 
     def _one_step(self, *inputs: Tensor) -> tuple[Tensor, ...]:
         """What a plain `Transition` gives, from the very kernel that will run."""
