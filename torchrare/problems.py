@@ -127,6 +127,11 @@ def dynamics_of(problem: object) -> Dynamics | None:
     return problem.dynamics if isinstance(problem, Transition | FinalTime) else None
 
 
+def is_random_variable(law: object) -> bool:
+    """Whether `law` is of SciPy's newer kind, such as `stats.Normal()`."""
+    return hasattr(law, "sample") and hasattr(law, "iccdf") and not isinstance(law, type)
+
+
 def as_states(name: str, value: Any) -> Tensor:
     """Convert a user's state or states to float32 or float64, by the rule in `Transition`."""
     states = check.numbers_tensor(name, value)
@@ -144,9 +149,14 @@ def _normalise(problem: Transition | FinalTime) -> None:
             "Underdamped, a drift in Diffusion, or a step function in MarkovChain."
         )
     law = getattr(problem.start, "__self__", None)
-    if isinstance(law, Distribution) and problem.start.__name__ in ("sample", "rsample"):
+    if (isinstance(law, Distribution) or is_random_variable(law)) and problem.start.__name__ in (
+        "sample",
+        "rsample",
+    ):
         object.__setattr__(problem, "start", law)  # These take a shape, not a count.
     if isinstance(problem.start, Distribution) or hasattr(problem.start, "rvs"):
+        return
+    if is_random_variable(problem.start):
         return
     if callable(problem.start):
         return

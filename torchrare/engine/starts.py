@@ -14,7 +14,7 @@ from torchrare import checks as check
 from torchrare import devices
 from torchrare.engine.noise import derive_seed
 from torchrare.errors import TorchrareError
-from torchrare.problems import as_states
+from torchrare.problems import as_states, is_random_variable
 
 
 def draw_starts(start: Any, size: int, seed: int, runs: range, device: torch.device) -> Tensor:
@@ -48,6 +48,9 @@ def _global_generator(device: torch.device) -> torch.Generator:
 
 def _sample(sampler: Any, size: int, seed: int, generators: list[torch.Generator]) -> Tensor:
     """The CPU's generator is offered first, since it gives the same starts on every device."""
+    if getattr(sampler, "numargs", 0) or (isinstance(sampler, type) and hasattr(sampler, "sample")):
+        name = getattr(sampler, "__name__", None) or sampler.name
+        raise TorchrareError(f"start is the family {name}, not a law. Call it with its parameters.")
     try:
         for generator in generators:
             _seed_all(generators, seed)
@@ -83,10 +86,18 @@ def _call(sampler: Any, size: int, seed: int, generator: torch.Generator) -> Any
     if isinstance(sampler, torch.distributions.Distribution):
         return sampler.sample((size,))
     if hasattr(sampler, "rvs"):  # Some of scipy's laws drop the axis of a single draw.
-        return sampler.rvs(size=max(size, 2), random_state=np.random.default_rng(seed))[:size]
+        shape, rng = (max(size, 2), *_parameter_shape(sampler)), np.random.default_rng(seed)
+        return sampler.rvs(size=shape if shape[1:] else shape[0], random_state=rng)[:size]
+    if is_random_variable(sampler):
+        return sampler.sample((size,), rng=np.random.default_rng(seed))
     if _names_generator(sampler):
         return sampler(size, generator=generator)
     return sampler(size, generator) if check.required_arguments(sampler) > 1 else sampler(size)
+
+
+def _parameter_shape(law: Any) -> tuple[int, ...]:
+    """A frozen law of one variable, with arrays for parameters, draws states of their shape."""
+    return np.shape(law.support()[0]) if hasattr(law, "dist") and hasattr(law, "support") else ()
 
 
 def _names_generator(sampler: Any) -> bool:

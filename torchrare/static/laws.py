@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from torchrare.errors import TorchrareError
+from torchrare.static.circular import von_mises
 from torchrare.static.marginals import (
     ClosedForm,
     Discrete,
@@ -23,6 +26,10 @@ from torchrare.static.marginals import (
     to_device,
     to_host,
 )
+
+_DRAWS = 4096
+_CHANCE = math.sqrt(math.log(2e9) / (2 * _DRAWS))  # Passed once in 1e9, by Massart's inequality.
+_PLAIN_RVS = (stats.rv_continuous.rvs, stats.rv_discrete.rvs)
 
 
 def _exponential(z: Tensor) -> Tensor:
@@ -58,7 +65,7 @@ _TWINS: dict[str, tuple[str, Callable[..., Any]]] = {
     "HalfCauchy": ("scale", lambda s: stats.halfcauchy(scale=s)),
     "Pareto": ("alpha scale", lambda a, s: stats.pareto(a, scale=s)),
     "GeneralizedPareto": ("concentration loc scale", stats.genpareto),
-    "VonMises": ("concentration loc", stats.vonmises_line),
+    "VonMises": ("concentration loc", stats.vonmises),
     "Bernoulli": ("probs", stats.bernoulli),
     "Binomial": ("total_count probs", lambda n, p: stats.binom(round(n), p)),
     "Geometric": ("probs", lambda p: stats.geom(p, loc=-1)),
@@ -86,11 +93,23 @@ def split(law: Any) -> list[Any]:
                 f"scipy.stats.{law.name} needs its parameters: write {law.name}({law.shapes})."
             )
         return [law()]
+    if _is_frozen(law) and _family(law) == "poisson_binom":  # Its vector is one parameter.
+        named = _parameters(law)
+        chances = np.asarray(named.pop("p"), dtype=np.float64)
+        tables = chances.reshape(-1, chances.shape[-1])
+        return [_sum_of_coins(table, named.get("loc", 0)) for table in tables]
     if _is_frozen(law) and any(np.ndim(value) for value in _parameters(law).values()):
         named = _parameters(law)
         arrays = (array.ravel().tolist() for array in np.broadcast_arrays(*named.values()))
         return [law.dist(**dict(zip(named, row, strict=True))) for row in zip(*arrays, strict=True)]
     return [law]
+
+
+def _sum_of_coins(chances: np.ndarray, loc: float) -> Any:
+    if not ((chances >= 0) & (chances <= 1)).all():
+        raise TorchrareError("The input poisson_binom needs probabilities from 0 to 1.")
+    mass = reduce(np.convolve, ([1 - p, p] for p in chances), np.ones(1))
+    return stats.rv_discrete(values=(np.arange(len(mass)), mass))(loc=loc)
 
 
 def identity(law: Any) -> Hashable:
@@ -103,9 +122,23 @@ def identity(law: Any) -> Hashable:
 def marginal_of(law: Any) -> Marginal:
     """The marginal of a scalar law from `split`."""
     if _is_frozen(law):
-        return _from_scipy(law)
+        marginal, kind = _from_scipy(law), type(law.dist)
+        # SciPy's default sampler inverts the cdf, so it agrees with it, and may be very slow.
+        inverts = kind._rvs is stats.rv_continuous._rvs and kind.rvs in _PLAIN_RVS
+        if not (inverts or isinstance(marginal, Gaussian | ClosedForm)):
+            with np.errstate(all="ignore"):
+                draws = law.rvs(size=_DRAWS, random_state=np.random.default_rng(0))
+            _check_sampler(law.dist.name, marginal, draws)
+        return marginal
     if isinstance(law, td.Distribution):
-        return _from_torch(law)
+        marginal = _from_torch(law)
+        with suppress(NotImplementedError):  # A cdf is all that a user's own class needs.
+            _check_sampler(type(law).__name__, marginal, _torch_draws(law))
+        return marginal
+    if isinstance(law, type):
+        raise TorchrareError(
+            f"An input is the class {law.__name__}, not a law. Call it with its parameters."
+        )
     if all(hasattr(law, name) for name in ("icdf", "iccdf", "ccdf", "support")):
         low, high = _support(law)  # SciPy's newer random variables, such as stats.Normal().
         discrete = any("Discrete" in base.__name__ for base in type(law).__mro__)
@@ -116,6 +149,27 @@ def marginal_of(law: Any) -> Marginal:
         f"An input is a {type(law).__name__}, not a law of one variable. Give a list of "
         "scipy.stats or torch.distributions laws, such as [scipy.stats.norm(0, 1)] * 3."
     )
+
+
+def _torch_draws(law: td.Distribution) -> np.ndarray:
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices=gpus):
+        torch.default_generator.manual_seed(0)
+        return to_host(law.sample((_DRAWS,)).double())
+
+
+def _check_sampler(name: str, marginal: Marginal, draws: np.ndarray) -> None:
+    """Refuse a law whose own draws do not follow its cdf, by more than chance or rounding."""
+    ranks = np.arange(_DRAWS // 32, _DRAWS, _DRAWS // 16)
+    x = np.sort(np.ravel(draws).astype(np.float64))[ranks]
+    law, slack = marginal.law, 1e-6 * np.abs(x) + (0.5 if isinstance(marginal, Discrete) else 1e-37)
+    with np.errstate(all="ignore"):
+        gap = np.maximum(law.cdf(x - slack) - ranks / _DRAWS, ranks / _DRAWS - law.cdf(x + slack))
+    if (gap > _CHANCE).any():  # Some discrete cdfs are NaN between their atoms.
+        raise TorchrareError(
+            f"The input {name} has a sampler that disagrees with its cdf, as when it wraps its "
+            "draws around a circle. Give the plain law, and shift, scale or wrap it inside f."
+        )
 
 
 def _is_frozen(law: Any) -> bool:
@@ -156,6 +210,8 @@ def _from_scipy(frozen: Any) -> Marginal:
     family = _family(frozen)
     if family == "norm":
         return Gaussian(law, loc, scale)
+    if family in ("vonmises", "vonmises_line") and scale == 1:
+        return Tabulated(von_mises(float(named["kappa"]), loc))
     if family == "uniform":
 
         def uniform(z: Tensor) -> Tensor:
@@ -231,6 +287,12 @@ def _transformed(law: td.TransformedDistribution) -> Marginal:
     log_slope = _on_host(lambda x: chain.log_abs_det_jacobian(x, chain(x)), law)
     left, right = forward(base.quantile(np.array([-1.0, 1.0])))
     sign = 1.0 if right > left else -1.0
+    path = sign * forward(base.quantile(np.linspace(-8, 8, 33)))
+    if not (left != right and (path[1:] >= path[:-1]).all()):
+        raise TorchrareError(
+            "A transformed input must be a monotone image of its base law, and this one is not. "
+            "Give the base law, and transform it inside f."
+        )
     low, high = sorted(forward(np.array([base.low, base.high])).tolist())
     below, above = (base.cdf, base.sf) if sign > 0 else (base.sf, base.cdf)
 

@@ -19,7 +19,8 @@ from torchrare.static.mixture import Mixture, around
 from torchrare.static.problems import Event
 
 _CURVATURE_STEP = 1e-2
-_CHECKS = 256
+_CHECKS, _MOST_CHECKS = 256, 4096
+_GROSS = 2.0  # The factor by which an approximation may be off without a warning.
 
 
 def form(
@@ -40,7 +41,7 @@ def form(
         event: The event.
         starts: The most searches. The first starts at the origin, and the others at random
             failures that the points found so far do not explain. 1 saves a few hundred calls,
-            and also skips a check of the value on 256 points.
+            and also skips a check of the value on 256 to 4,096 points.
 
     Returns:
         An estimate with "beta" in `diagnostics`. Its `arrays` hold the "design_point" in x and its
@@ -154,23 +155,34 @@ def _log_breitung(context: Context, beta: float, curvatures: np.ndarray) -> floa
 def _spot_check(
     context: Context, event: Event, points: list[Point], correction: float
 ) -> list[str]:
-    """Weigh the event against the half-spaces on a few points: enough to see a gross error."""
+    """Weigh the event against the half-spaces, until it is clear whether the error is gross."""
     centres, betas = np.array([p.u for p in points]), np.array([p.beta for p in points])
+    directions = np.array([p.direction for p in points])
     mixture = Mixture.of(around(centres, special.log_ndtr(-betas)), context.device)
-    u = mixture.draw(normals(_CHECKS, context.inputs.dim + 1, context.generator("check")))
-    failed = to_host(context.integrand(event, allow_nan=True)(context.inputs.from_normal(u)) == 1)
-    beyond = (to_host(u) @ np.array([p.direction for p in points]).T >= betas).any(1)
-    log_weight = to_host(mixture.log_weight(u))
-    logs = [np.logaddexp.reduce(log_weight[inside]) for inside in (failed, beyond)]
-    excess = logs[0] - logs[1] - math.log(correction)
-    if abs(excess) < math.log(3):
+    generator, fails = context.generator("check"), context.integrand(event, allow_nan=True)
+    logs = np.zeros((2, 0))  # The log weights in the event, and in the half-spaces.
+    while True:
+        size = max(_CHECKS, logs.shape[1])
+        u = mixture.draw(normals(size, context.inputs.dim + 1, generator))
+        failed = to_host(fails(context.inputs.from_normal(u)) == 1)
+        beyond = (to_host(u) @ directions.T >= betas).any(1)
+        logs = np.hstack(
+            [logs, np.where([failed, beyond], to_host(mixture.log_weight(u)), -np.inf)]
+        )
+        totals = np.logaddexp.reduce(logs, 1)
+        with np.errstate(invalid="ignore"):  # With no failure there is no error bar.
+            error = np.linalg.norm(np.subtract(*np.exp(logs - totals[:, None])))
+        excess = totals[0] - totals[1] - math.log(correction)
+        if abs(abs(excess) - math.log(_GROSS)) > 3 * error or logs.shape[1] >= _MOST_CHECKS:
+            break
+    if abs(excess) < math.log(_GROSS):
         return []
     return [
         Caveat(
             "approximation-fails-check",
-            f"A check on {_CHECKS} points suggests that the approximation is over 3 times too "
-            f"{'small' if excess > 0 else 'large'}: the event does not have its shape. Use "
-            "cross_entropy or subset.",
+            f"A check on {logs.shape[1]:,} points suggests that the approximation is over "
+            f"{_GROSS:g} times too {'small' if excess > 0 else 'large'}: the event does not have "
+            "its shape. Use cross_entropy or subset.",
         )
     ]
 
