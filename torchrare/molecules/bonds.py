@@ -41,10 +41,6 @@ class Bonds:
         lengths = np.linalg.norm(vectors, axis=1)
         return (lengths < self._shortest) | (lengths > self._longest)
 
-    def molecules(self) -> np.ndarray:
-        """For each atom, the number of its molecule."""
-        return sparse.csgraph.connected_components(_graph(self.pairs, self._atoms))[1]
-
     def made_whole(self, positions: np.ndarray, cell: np.ndarray) -> np.ndarray:
         """Move atoms by lattice vectors to join their bonds. Each molecule's first atom stays."""
         vectors = self.vectors(positions)
@@ -63,6 +59,14 @@ class Bonds:
         for child in children:
             moves[child] += moves[parents[child]]
         return positions - moves
+
+
+def molecule_sizes(topology: Any) -> np.ndarray:
+    """The atoms in each molecule. A residue counts as bonded, since a ligand may list no bonds."""
+    pairs = np.array([(a.residue.index, b.residue.index) for a, b in topology.bonds()], np.int64)
+    graph = _graph(pairs.reshape(-1, 2), topology.getNumResidues())
+    labels = sparse.csgraph.connected_components(graph)[1]
+    return np.bincount(labels[[atom.residue.index for atom in topology.atoms()]])
 
 
 def _of_system(system: Any) -> list[tuple[int, int, float, float]]:

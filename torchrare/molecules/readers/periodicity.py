@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchrare.errors import Caveat, TorchrareError
-from torchrare.molecules.bonds import Bonds
+from torchrare.molecules.bonds import molecule_sizes
 from torchrare.molecules.cells import default_cell
 from torchrare.molecules.readers.options import Options
 from torchrare.molecules.readers.structure import Structure
@@ -27,7 +27,7 @@ def chosen_cell(
         )
     if options.periodic is not None:
         return cell if options.periodic else None
-    sizes = np.bincount(Bonds(topology).molecules())
+    sizes = molecule_sizes(topology)
     alike = np.bincount(sizes)[sizes]
     fluid = 2 * sizes[alike >= _MANY].sum() > sizes.sum()
     if cell is None:
