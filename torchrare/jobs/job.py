@@ -13,6 +13,7 @@ import torch
 
 from torchrare import checks as check
 from torchrare.engine.noise import derive_seed
+from torchrare.engine.rounding import RoundingWatch
 from torchrare.jobs.calls import Calls
 from torchrare.jobs.checkpointer import Checkpointer, open_checkpointer
 from torchrare.jobs.fingerprints import sets_of
@@ -66,6 +67,7 @@ class Job:
     _scope: _Scope
     _custom: Container[str]  # The names of the user's observables, whose units are unknown.
     time_unit: str
+    _rounding: RoundingWatch
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -83,7 +85,8 @@ class Job:
         self.warnings += engine.warnings
         if engine.warnings and engine.name == "tensor":  # The warning comes only with the result.
             label += " (tensor back end)"
-        waves = Waves(simulation, runs, self._checkpointer, self._scope.next_key("runs"))
+        key = self._scope.next_key("runs")
+        waves = Waves(simulation, runs, self._checkpointer, key, self._rounding)
         # A method that the user's own functions call is no stage: only one rank gets there.
         with _inside(None), single_rank():
             return waves.complete(lambda fraction: self.report(label, fraction))
@@ -134,6 +137,7 @@ class Job:
 
     def finish(self, result: Estimate) -> Estimate:
         """Complete `result` with the job's settings, time, unit and warnings, and issue those."""
+        self.warnings += self._rounding.warnings()
         # Two results that share a source share their noise, and must not be merged.
         own, sources = [self.method, self.seed], result.provenance.get("sources", [])
         result = replace(
@@ -203,6 +207,7 @@ def open_job(
                 _Scope(key),
                 custom,
                 unit,
+                RoundingWatch(problem),
             )
             with _inside(job):
                 yield job

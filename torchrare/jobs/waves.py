@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchrare.engine import memory
+from torchrare.engine.rounding import RoundingWatch
 from torchrare.errors import TorchrareError
 from torchrare.jobs.checkpointer import Checkpointer
 from torchrare.jobs.ranks import ByRank, Exchange
@@ -25,8 +26,14 @@ class Waves:
     """One step of a job. Call `complete` on every rank."""
 
     def __init__(
-        self, simulation: Simulation, runs: int, checkpointer: Checkpointer, key: str
+        self,
+        simulation: Simulation,
+        runs: int,
+        checkpointer: Checkpointer,
+        key: str,
+        rounding: RoundingWatch,
     ) -> None:
+        self._rounding = rounding
         self._simulation, self._runs, self._checkpointer, self._key = (
             simulation,
             runs,
@@ -109,6 +116,7 @@ class Waves:
                 self._state = simulation.start(self._wave)
         self._fraction = simulation.advance(self._state)
         if self._fraction >= 1:
+            self._rounding.note(self._state)
             table = simulation.finish(self._state, self._wave)
             self._ended.append(Share(self._wave, self._ranks.rank, table))
             self._ended_runs += len(self._wave)
