@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import openmm
 import pytest
 import torch
 
@@ -142,3 +143,19 @@ def test_files_of_a_molecule_give_the_committor_of_their_arrays(tmp_path):
     sources[2].topology.atom(0).element = sources[2].topology.atom(5).element
     with pytest.raises(tr.TorchrareError, match="in the same order"):
         md.read_frames(md.polyalanine(1), sources[2])
+
+
+def test_a_wrapped_trajectory_is_made_whole_and_keeps_boxes_that_change():
+    molecule = md.polyalanine(1)
+    frames = md.to_mdtraj(molecule, molecule.positions.repeat(2, 1, 1))
+    widths = np.array([2.0, 2.1])[:, None, None]
+    frames.unitcell_vectors = widths * np.eye(3)
+    frames.xyz = (frames.xyz - frames.xyz[:, 8:9]) % widths
+    assert md.rmsd(molecule)(torch.tensor(frames.xyz)).min() > 0.5
+    assert md.rmsd(molecule)(md.read_frames(molecule, frames)).max() < 1e-3
+    system = openmm.System()
+    for _ in range(molecule.atoms):
+        system.addParticle(12)
+    boxed = md.Molecule(system, molecule.positions, molecule.topology, box=2.0)
+    assert md.read_frames(boxed, frames[0]).shape == (1, 22, 3)
+    assert md.read_frames(boxed, frames)[:, -1, 2].tolist() == pytest.approx([2.0, 2.1])

@@ -9,15 +9,19 @@ import torch
 from torch import Tensor
 
 from torchrare.errors import TorchrareError
+from torchrare.molecules.bonds import Bonds
 from torchrare.molecules.molecule import Molecule, check_molecule
 from torchrare.molecules.openmm_access import need
 
 _ASE_SUFFIXES = (".traj", ".extxyz")
 _SAME_BOX = 2e-3  # In nm: what a PDB or an XTC file rounds to.
+_CUT = 0.4  # In nm: longer than a bond, and shorter than one that the faces of a box have cut.
 
 
 def read_frames(molecule: Molecule, source: Any) -> Tensor:
     """The positions in a trajectory, in nm: (frames, atoms, 3), in torch's default precision.
+
+    Molecules that the trajectory's box had cut are made whole.
 
     If the molecule is periodic and the trajectory has other boxes, as under a barostat, each frame
     ends in three more rows with its box. Variables and features read those.
@@ -44,6 +48,8 @@ def read_frames(molecule: Molecule, source: Any) -> Tensor:
             f"Cannot read frames from a {type(source).__name__}. Give a file, an "
             "mdtraj.Trajectory, or a list of ase.Atoms."
         )
+    if boxes is not None:
+        positions = _whole(molecule, positions, boxes)
     if molecule.box is not None and boxes is not None and not _same_lattice(molecule, boxes):
         positions = np.concatenate([positions, boxes], 1)
     return torch.tensor(positions, dtype=torch.get_default_dtype(), device="cpu")
@@ -65,6 +71,14 @@ def _load(molecule: Molecule, path: Path) -> Any:
             f"Cannot read {path} as a trajectory of {molecule.atoms} atoms ({error}). Use the "
             "molecule that it was made with, and a format that MDTraj knows by its extension."
         ) from error
+
+
+def _whole(molecule: Molecule, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
+    bonds, whole = Bonds(molecule.topology, molecule.system), positions.copy()
+    for frame, box in zip(whole, boxes.astype(np.float64), strict=True):
+        if (np.linalg.norm(bonds.vectors(frame), axis=1) > _CUT).any() and np.linalg.det(box):
+            frame[:] = bonds.made_whole(frame.astype(np.float64), box)
+    return whole
 
 
 def _number(element: Any) -> int:
