@@ -184,8 +184,9 @@ def test_what_openmm_would_pass_over_in_a_gromacs_topology():
         LOADERS["gromacs"](defines=["POSRES"])
     Path("field").mkdir()
     edit("a.itp", "[ pairs ]\n1 4 1\n", "")
-    Path("a.itp").rename("field/a.itp")
-    with pytest.raises(tr.TorchrareError, match=r"a\.itp.*include_dir"):
+    edit("a.top", "a.itp", "données.itp")
+    Path("a.itp").rename("field/données.itp")
+    with pytest.raises(tr.TorchrareError, match=r"données.*include_dir"):
         LOADERS["gromacs"]()
     assert warning_codes(lambda: LOADERS["gromacs"](include_dir="field"))[1] == [
         "exclusions-differ"
@@ -223,6 +224,7 @@ def test_settled_water_is_one_molecule():
         ("announces 4 atoms", "a.crd", lambda t: t[:-71], charmm),
         ("has no position", "a.crd", lambda t: t.replace("   1.80000", "9999.00000"), charmm),
         ("do not cover", "a.prm", lambda t: t.replace("OP OP 300", "HP HP 300"), charmm),
+        ("MASS lines", "a.rtf", lambda t: t.replace(" OP ", " OX "), charmm),
         ("lone pair", "a.psf", lambda t: t.replace("O1", "OM"), charmm),
     ],
 )

@@ -81,7 +81,7 @@ def test_a_lone_molecule_is_periodic_on_request(load):
 def test_frames_are_one_molecule_however_they_are_separated(load, before, after):
     frames = [[before, *(shifted(x, k / 10) for x in records(peptide())), after] for k in range(3)]
     molecule, codes = load([line for frame in frames for line in frame])
-    assert codes == []
+    assert codes == [] and load([*frames[0], *frames[1][:9]])[0].atoms == 22
     torch.testing.assert_close(molecule.positions, peptide().positions, rtol=0, atol=1e-4)
 
 

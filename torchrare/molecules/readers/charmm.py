@@ -62,5 +62,8 @@ def read_parameters(files: Any) -> Any:
             texts.append((2 - found.index(True), os.fspath(path), text))
     for stage, path, text in sorted(texts, key=lambda item: item[0]):
         with reading(path, "CHARMM parameters"), as_file(text) as copy:
-            readers[stage](copy)
+            try:
+                readers[stage](copy)
+            except RuntimeError as error:  # What OpenMM raises for a type that it has not seen.
+                raise ValueError(f"{error}; give the rtf file with its MASS lines too") from error
     return parameters

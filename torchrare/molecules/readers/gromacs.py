@@ -11,7 +11,7 @@ from scipy import sparse
 from torchrare.errors import Caveat
 from torchrare.molecules.openmm_access import listed, need
 from torchrare.molecules.readers.structure import Structure
-from torchrare.molecules.readers.text import File, reading, some_of, text_of
+from torchrare.molecules.readers.text import File, decoded, reading, some_of
 from torchrare.results.caveats import warn
 
 _SECTIONS = """
@@ -29,8 +29,8 @@ def read_top(path: File, include_dir: File | None, defines: Any) -> Any:
     class Reader(need("openmm.app").GromacsTopFile):  # type: ignore[misc]
         def _processFile(self, file: str) -> None:
             with reading(file, "a GROMACS topology"):
-                text = re.sub(r"\\[ \t]*\n", " ", text_of(file, may_be_empty=True))
-                for line in text.splitlines():
+                text = re.sub(r"\\[ \t]*\n", " ", decoded(file))
+                for line in text.split("\n"):
                     self._read(re.sub(r"^#\s+", "#", line.partition(";")[0].strip()), file)
 
         def _processAtomType(self, line: str) -> None:

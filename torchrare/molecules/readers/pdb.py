@@ -59,7 +59,8 @@ def _first_frame(lines: Sequence[str]) -> list[int]:
     positions = np.array([_position(lines[row], row) for row in rows])
     atoms = [lines[row][12:27] + lines[row][72:76] for row in rows]
     size = next((i for i, atom in enumerate(atoms) if i and atom == atoms[0]), 0)
-    if not size or 2 * size > len(atoms) or atoms[size:] != atoms[:-size]:
+    again = atoms[size:]  # The last frame may be cut short.
+    if not size or len(again) < min(size, 3) or again != atoms[:-size]:
         return rows
     # The same atoms come again: as a frame, or as another molecule that is numbered alike.
     gaps = KDTree(positions[:size]).query(positions[size : 2 * size])[0]

@@ -35,8 +35,15 @@ def data_of(path: File) -> bytes:
     return gzip.decompress(data) if data.startswith(b"\x1f\x8b") else data
 
 
-def text_of(path: File, may_be_empty: bool = False) -> str:
-    """The file as ASCII with Unix line ends. Other characters become "?", to keep the columns."""
+def text_of(path: File) -> str:
+    """The file as ASCII. Other characters become "?", to keep the columns."""
+    if not (text := decoded(path)):
+        raise ValueError("it is empty")
+    return text.encode("ascii", "replace").decode() + "\n"
+
+
+def decoded(path: File) -> str:
+    """The text of a file in any common encoding, with Unix line ends and no blank end."""
     data = data_of(path)
     wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
@@ -46,10 +53,7 @@ def text_of(path: File, may_be_empty: bool = False) -> str:
     if "\0" in text.rstrip("\0"):
         raise ValueError("it is binary, or is UTF-16 without a byte-order mark; save it as text")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
-    text = text.replace("\u2212", "-").rstrip("\0\x1a \t\n")
-    if not (text or may_be_empty):
-        raise ValueError("it is empty")
-    return text.encode("ascii", "replace").decode() + "\n"
+    return text.replace("\u2212", "-").rstrip("\0\x1a \t\n")
 
 
 @contextmanager
