@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from unittest import mock
 
 import openmm
@@ -87,23 +88,51 @@ def first_call(name: str, seconds: float) -> Row:
     return Row(f"{name}, first call", f"{seconds:.1f} s", "10 s", seconds / 10, 1, True)
 
 
+def lattice(particles: int) -> tuple[float, Tensor]:
+    length, side = (particles / DENSITY) ** (1 / 3), math.ceil(particles ** (1 / 3) - 1e-9)
+    return length, torch.cartesian_prod(*[torch.arange(side) * length / side] * 3)[:particles]
+
+
+def close_pairs(length: float) -> Callable[[Tensor], Tensor]:
+    return lambda q: tr.pair_sum(lambda r: 4 * (r**-12 - r**-6) + 1, q, CUTOFF, box=length)
+
+
+def all_pairs(length: float, particles: int) -> Callable[[Tensor], Tensor]:
+    i, j = torch.triu_indices(particles, particles, 1)
+
+    def energy(q: Tensor) -> Tensor:
+        apart = q[:, i] - q[:, j]
+        squared = (apart - length * torch.round(apart / length)).square().sum(-1)
+        sixth = squared**-3
+        return torch.where(squared < CUTOFF**2, 4 * (sixth * sixth - sixth) + 1, 0).sum(1)
+
+    return energy
+
+
+def growth() -> list[Row]:
+    """The time of a step with `pair_sum`, for eight times the particles."""
+    works: dict[str, list[Work]] = {"fused": [], "tensor": []}
+    for length, q in map(lattice, (4096, 32768)):
+        dynamics = tr.Underdamped(close_pairs(length), 1 / TEMPERATURE, 0.002, 1)
+        works["fused"].append(fused(dynamics, state := torch.stack([q, 0 * q]))[0])
+        works["tensor"].append(partial(eager_steps, dynamics, state[None]))
+    speeds = {name: rates(*pair) for name, pair in works.items()}
+    return [
+        Row(f"pair_sum, {name}: time for 32,768 over 4,096", f"{b:,.0f}/s", f"{a:,.0f}/s", a / b)
+        for name, (a, b) in speeds.items()
+    ]
+
+
+def eager_steps(dynamics: tr.Dynamics, state: Tensor, steps: int) -> int:
+    for _ in range(steps):
+        dynamics.step(state, state[:, 1])
+    return steps
+
+
 def fluid(particles: int, has_helper: bool) -> list[Row]:
     """A WCA fluid from a lattice, with a list of all pairs or with `pair_sum`."""
-    length, side = (particles / DENSITY) ** (1 / 3), math.ceil(particles ** (1 / 3) - 1e-9)
-    q = torch.cartesian_prod(*[torch.arange(side) * length / side] * 3)[:particles]
-    if has_helper:
-
-        def energy(q: Tensor) -> Tensor:
-            return tr.pair_sum(lambda r: 4 * (r**-12 - r**-6) + 1, q, CUTOFF, box=length)
-    else:
-        i, j = torch.triu_indices(particles, particles, 1)
-
-        def energy(q: Tensor) -> Tensor:
-            apart = q[:, i] - q[:, j]
-            squared = (apart - length * torch.round(apart / length)).square().sum(-1)
-            sixth = squared**-3
-            return torch.where(squared < CUTOFF**2, 4 * (sixth * sixth - sixth) + 1, 0).sum(1)
-
+    length, q = lattice(particles)
+    energy = close_pairs(length) if has_helper else all_pairs(length, particles)
     system, force = openmm.System(), openmm.NonbondedForce()
     system.setDefaultPeriodicBoxVectors(*(length * torch.eye(3)).tolist())
     for _ in range(particles):
@@ -198,7 +227,7 @@ def run() -> list[Row]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        rows = [*fluid(216, False), *fluid(4000, True)]
+        rows = [*fluid(216, False), *fluid(4000, True), *growth()]
         for solvent in (None, "amber99_obc.xml", "implicit/gbn2.xml"):
             rows += [*peptide(29, solvent), *peptide(99, solvent)]
         return [*rows, *fields(), changed_parameters(), *memory()]

@@ -7,7 +7,10 @@ from such a node is used only under the same condition, which `resolve` checks.
 
 from torchrare.compiler.graph import Builder, Node, Unfusable
 
-CAUSE = "indexing by a mask that depends on the state, other than in out[mask] = f(x[mask])"
+
+class MisusedMask(Unfusable):
+    def __str__(self) -> str:
+        return "indexing by a mask that depends on the state, other than in out[mask] = f(x[mask])"
 
 
 def resolve(nodes: list[Node], results: list[list[int]]) -> tuple[list[Node], list[list[int]]]:
@@ -28,5 +31,5 @@ def resolve(nodes: list[Node], results: list[list[int]]) -> tuple[list[Node], li
             new.append(builder.node(op, dtype, tuple(new[x] for x in operands), detail))
         needs.append(frozenset().union(*conditions))
     if any(needs[node] for result in results for node in result):
-        raise Unfusable(CAUSE)
+        raise MisusedMask
     return builder.prune([[new[node] for node in result] for result in results])

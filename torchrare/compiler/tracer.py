@@ -78,11 +78,11 @@ def trace(fn: Callable[..., Sequence[Tensor]], *examples: Tensor) -> Graph:
     sizes = Sizes(unrolled=LARGEST_UNROLLED, stored=max(_STORED_AT_LEAST, _STORED_STATES * width))
     try:
         return _trace(fn, examples, sizes)
-    except Unfusable as cause:
-        refusal = cause
+    except masks.MisusedMask as cause:
+        refusal: Unfusable = cause
     except (RuntimeError, IndexError, ValueError, TorchrareError) as error:
         refusal = Unfusable(f"code that fails on a batch of one replica ({error})")
-    with contextlib.suppress(Unfusable):  # A few operations exist only unrolled.
+    with contextlib.suppress(Unfusable):  # Unrolled code has several rows, and finer masks.
         return _trace(fn, examples, Sizes(tolerated=_ROWS * _LARGEST_IN_NEED))
     raise refusal
 
@@ -115,7 +115,7 @@ def _trace(fn: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], size
             outputs = fn(*inputs)
     except (RuntimeError, IndexError, ValueError) as error:
         if recorder.met_mask:  # The code has seen elements that its mask was to keep from it.
-            raise Unfusable(masks.CAUSE) from error
+            raise masks.MisusedMask from error
         raise
     finally:
         COMPILER.reset(before)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchrare.compiler import masks
 from torchrare.compiler.addressing import COMBINATIONS, Index, as_value, put, take, take_any
 from torchrare.compiler.definitions import PADDINGS
-from torchrare.compiler.graph import Unfusable
 from torchrare.compiler.lowerings.pointwise import divide
 from torchrare.compiler.lowerings.registry import lowers
 from torchrare.compiler.values import Known, Value, elementwise, maximum, minimum, where
@@ -61,7 +60,7 @@ def _advanced(x: Value, indices: Sequence[Value | None]) -> list[Index]:
         if item is None or item.dtype != "bool":
             given.append(index)
         elif isinstance(index, Value):
-            raise Unfusable(masks.CAUSE)
+            raise masks.MisusedMask
         else:
             given.extend(np.nonzero(item.array))  # type: ignore[attr-defined]
     given += [None] * (x.ndim - len(given))
