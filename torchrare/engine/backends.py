@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from torchrare import checks as check
+from torchrare import devices
 from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.probe import PROBE_ROWS, outside_sets, probe, probe_rows
@@ -36,7 +37,7 @@ def open_engine(
     rows = probe_rows(starts[0])
     starts = starts[:rows].contiguous()
     # A function that draws its own numbers must not move the global generator by being tried.
-    with torch.random.fork_rng(devices=[]):
+    with devices.borrowed_generators([place]):
         with memory.Guard() if rows < PROBE_ROWS else nullcontext():
             starts = outside_sets(process, starts, otherwise=starts)
             warnings = probe(process, starts)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import devices
 from torchrare.engine import memory, noise
 from torchrare.engine.backends import open_engine
 from torchrare.engine.base import Engine
@@ -57,7 +58,7 @@ class SelectionPotential:
         self._updates_from_both = bool(statistic and check.required_arguments(statistic.update) > 2)
         self._shape: tuple[int, ...] = (0,)  # Of one particle's statistic.
         self._tallies = 1
-        with torch.random.fork_rng(devices=[]):
+        with devices.borrowed_generators([check.device(device)]):
             self.warnings = self._probe(device)
 
     def engine(self, reactive: Reactive, **options: Any) -> Engine:
