@@ -220,10 +220,14 @@ def _run(operator, *args, **kwargs):
     if _gpu.unordered and not torch.are_deterministic_algorithms_enabled():
         _shuffle_additions(name, host_args)
 
+    if name == "log_sigmoid_backward":
+        host_args[2] = torch.exp(-host_args[1].abs())
     if is_random:
         result = _draw(operator, host_args, host_kwargs, device)
     else:
         result = operator(*host_args, **host_kwargs)
+    if name == "log_sigmoid_forward":  # CUDA keeps no buffer for the backward pass.
+        result = result[0], result[1].new_empty(0)
     if operator._schema.is_mutable:
         return _changed(operator, args, kwargs, result)
     if device == _HOST:

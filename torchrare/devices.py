@@ -86,3 +86,23 @@ def uncompiled() -> AbstractContextManager[Any]:
     """In this block a function under `torch.compile` runs as written, so that it can be watched."""
     is_loaded = "torch._dynamo" in sys.modules
     return torch.compiler.set_stance("force_eager") if is_loaded else nullcontext()
+
+
+@contextmanager
+def plain_arithmetic(device: torch.device) -> Iterator[None]:
+    """For comparisons on a GPU: no TF32, which has three digits, and no opaque fused operators."""
+    if device.type == "cpu":
+        yield
+        return
+    from torch.nn.attention import SDPBackend, sdpa_kernel
+
+    matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
+    # Once a script has used the newer switch, reading the older one is an error.
+    is_new = hasattr(matmul, "fp32_precision")
+    no_tf32 = (matmul, "fp32_precision", "ieee") if is_new else (matmul, "allow_tf32", False)
+    with ExitStack() as stack:
+        for owner, name, value in (no_tf32, (cudnn, "enabled", False)):
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+        stack.enter_context(sdpa_kernel(SDPBackend.MATH))
+        yield

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -97,6 +98,12 @@ def test_particles_equal_those_of_the_cpu_and_select_in_a_few_launches(cuda, sch
     assert launches[1] - launches[0] <= 10 * 16
 
 
+def test_the_steps_of_a_learned_committor_fuse(cuda):
+    committor = tr.Committor(torch.linspace(0.1, 1.9, 20)[:, None]).requires_grad_(False)
+    found, truth = on_both(cuda, tr.guided, brownian(1), committor, paths=200)
+    assert found.value == pytest.approx(truth.value, rel=1e-3)
+
+
 def test_guided_paths_are_unbiased(cuda):
     def committor(x):
         return (x[:, 0] / 2.5).clamp(0.02, 1)
@@ -178,6 +185,35 @@ def test_a_failure_of_the_driver_falls_back_with_its_cause(cuda, call, monkeypat
     result = tr.monte_carlo(lattice(3)[0], paths=100, device=cuda.device)
     assert result.backend == "tensor"
     assert f"{call} failed with CUDA_ERROR_UNSUPPORTED_PTX_VERSION" in result.warnings[0]
+
+
+@pytest.mark.parametrize("module", [cuda_branching, cuda_selection])
+def test_selection_that_disagrees_on_the_device_falls_back(cuda, module, monkeypatch):
+    monkeypatch.setattr(module, "_CONFIRMED", set())
+    monkeypatch.setattr(cuda_branching.CudaBranching, "iterate", lambda *_: None)
+    monkeypatch.setattr(cuda_selection.CudaSelection, "select", lambda *_: None)
+    method, arguments = tr.ams, (lattice(4)[0], position)
+    if module is cuda_selection:
+        method, arguments = (
+            tr.ips,
+            (tr.FinalTime(lattice()[0].dynamics, [0.0], 4, position, 1), position),
+        )
+    found, truth = (method(*arguments, replicas=40, runs=2, device=d) for d in (cuda.device, "cpu"))
+    assert found.backend == "tensor" and found.value == pytest.approx(truth.value)
+    assert "compiled selection" in " ".join(found.warnings)
+    with pytest.raises(tr.TorchrareError, match="compiled selection"):
+        method(*arguments, device=cuda.device, backend="fused")
+
+
+def test_a_script_that_allows_tf32_fuses_and_keeps_its_setting(cuda, request):
+    matmul, seen = torch.backends.cuda.matmul, []
+    if not hasattr(matmul, "fp32_precision"):
+        pytest.skip("this torch has only the older switch")
+    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    matmul.fp32_precision = "tf32"
+    walk = tr.MarkovChain(lambda x, g: seen.append(matmul.fp32_precision) or x + g)
+    open_engine(Process(walk), torch.zeros(1), backend="fused", device=cuda.device)
+    assert set(seen) == {"ieee"} and matmul.fp32_precision == "tf32"
 
 
 def test_a_kernel_that_disagrees_on_the_device_is_not_used(cuda, monkeypatch):

@@ -302,7 +302,7 @@ class _Recorder(private_torch.DispatchMode):
         unknown = Value(self.memory.builder, FOREIGN, "bool")
         results = result if isinstance(result, tuple) else (result,)
         for tensor, value in itertools.zip_longest(results, parts[: len(results)]):
-            if tensor is not None:
+            if tensor is not None and (value or tensor.numel()):
                 self.memory.write(tensor, value or unknown)
         return result
 

@@ -37,7 +37,7 @@ def open_engine(
     rows = probe_rows(starts[0])
     starts = starts[:rows].contiguous()
     # A function that draws its own numbers must not move the global generator by being tried.
-    with devices.borrowed_generators([place]):
+    with devices.borrowed_generators([place]), devices.plain_arithmetic(place):
         with memory.Guard() if rows < PROBE_ROWS else nullcontext():
             starts = outside_sets(process, starts, otherwise=starts)
             warnings = probe(process, starts)
@@ -45,6 +45,7 @@ def open_engine(
             process, starts, compile
         )
     engine.warnings += warnings
+    engine.is_required = backend == "fused"
     return engine
 
 
@@ -69,23 +70,33 @@ def _fused(process: Process, starts: torch.Tensor, backend: str, notes: list[str
     # The user's code has passed its probe. What fails now is the compiler, the linker, the driver
     # or a private name of torch, and the tensor back end needs none of them.
     except Exception as error:
-        cause = str(error)
-        if not isinstance(error, Unfusable):
-            cause = f"a failure to compile or load it ({type(error).__name__}: {error})"
-        if backend == "fused":
-            remedy = "Rewrite that part, or use" if isinstance(error, Unfusable) else "Use"
-            raise TorchrareError(
-                f"The fused back end cannot run this problem because of {cause}. {remedy} "
-                "backend='tensor'."
-            ) from error
-        notes.append(
-            Caveat(
-                "tensor-fallback",
-                f"The slower tensor back end was used because of {cause}. The result is as valid; "
-                "pass backend='tensor' to silence this.",
-            )
-        )
+        notes.append(_note_of_fallback(error, is_required=backend == "fused"))
         return None
+
+
+def tensor_engine_instead(engine: Engine, error: Exception) -> Engine:
+    """For a method whose own kernels have failed with `error`."""
+    note = _note_of_fallback(error, engine.is_required)
+    other = TensorEngine(engine.process, engine.example)
+    other.warnings += [*engine.warnings, note]
+    return other
+
+
+def _note_of_fallback(error: Exception, is_required: bool) -> Caveat:
+    cause = str(error)
+    if not isinstance(error, Unfusable):
+        cause = f"a failure to compile or load it ({type(error).__name__}: {error})"
+    if is_required:
+        remedy = "Rewrite that part, or use" if isinstance(error, Unfusable) else "Use"
+        raise TorchrareError(
+            f"The fused back end cannot run this problem because of {cause}. {remedy} "
+            "backend='tensor'."
+        ) from error
+    return Caveat(
+        "tensor-fallback",
+        f"The slower tensor back end was used because of {cause}. The result is as valid; "
+        "pass backend='tensor' to silence this.",
+    )
 
 
 def device_threads(device: Any) -> int:

@@ -25,13 +25,16 @@ class Engine(ABC):
         name: "fused" or "tensor".
         warnings: What the user should know of the choice of back end.
         batch: How many replicas keep the back end busy.
+        example: The states on which the process was tried.
+        is_required: Whether the user asked for this back end and no other.
     """
 
     name: str
     batch: int
+    is_required = False
 
     def __init__(self, process: Process, example: Tensor) -> None:
-        self.process = process
+        self.process, self.example = process, example
         self.device, self.dtype, self.shape = example.device, example.dtype, example.shape[1:]
         self.noise_shape = process.dynamics.noise_shape_for(tuple(self.shape))
         self.replica_bytes = memory.row_bytes(example) + 8 * process.tallies + 40

@@ -72,7 +72,7 @@ class OpenMMDynamics(ThermalDynamics):
             self.at_rest = None  # type: ignore[method-assign,assignment]
         if properties and platform is None:
             raise TorchrareError("properties belong to a platform. Give platform= too.")
-        system = copy.deepcopy(molecule.system)
+        system = copy.deepcopy(self.molecule.system)
         self._check_forces(system)
         integrator = need("openmm").LangevinMiddleIntegrator(
             self.temperature, self.friction, time_step

@@ -35,9 +35,9 @@ def _softplus_backward(grad: Value, x: Value, beta: float, threshold: float) -> 
 
 
 @lowers("log_sigmoid_forward")
-def _log_sigmoid(x: Value) -> tuple[Value, Value]:
-    small = exp(-abs(x))
-    return minimum(x, 0) - log1p(small), small
+def _log_sigmoid(x: Value) -> Value:
+    """Its second result, a buffer for the backward pass, is empty on CUDA and is not needed."""
+    return minimum(x, 0) - log1p(exp(-abs(x)))
 
 
 @lowers("log_sigmoid_backward")

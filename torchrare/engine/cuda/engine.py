@@ -3,8 +3,6 @@
 import dataclasses
 import math
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrare import devices
 from torchrare.compiler import Graph, ptx
 from torchrare.compiler.emitter import emit
 from torchrare.compiler.jit import Processor
@@ -21,7 +20,7 @@ from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.cuda import time_loop as loop
 from torchrare.engine.cuda.driver import Gpu, Loaded, gpu_of
-from torchrare.engine.fused.layout import Layout, row_arguments
+from torchrare.engine.fused.layout import NONE, Layout, row_arguments
 from torchrare.engine.fused.maxima import MaximaLists, emit_sweep
 from torchrare.engine.fused.step import trace_step, verify
 from torchrare.engine.fused.transition import Transition
@@ -30,7 +29,7 @@ from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError, Unfusable
 
 _SLICE_SECONDS = 0.1
-_FEWEST_CALLS = 8  # In a slice. Taking a row can cost a call.
+_FULL_LOAD = 16  # A step takes up to this many times as long on a full device as on an idle one.
 _ROWS_PER_THREAD = 4  # With fewer, most of a launch is the wait for its longest path.
 _FRAME_SHARE = 0.25  # Of the free memory, for the arrays of large steps.
 
@@ -80,18 +79,6 @@ def _sweeper(layout: Layout, gpu: Gpu) -> Loaded:
     return Loaded(_sweep(layout), gpu)
 
 
-@contextmanager
-def _full_precision() -> Iterator[None]:
-    """Torch may multiply in TF32, whose three digits would pass for a fault of the kernel."""
-    before = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
-    try:
-        with torch.backends.cudnn.flags(enabled=False):
-            yield
-    finally:
-        torch.set_float32_matmul_precision(before)
-
-
 class CudaEngine(Engine):
     """Raises `Unfusable` if the process cannot be compiled, and `DriverError` if not loaded.
 
@@ -103,7 +90,7 @@ class CudaEngine(Engine):
 
     def __init__(self, process: Process, example: Tensor) -> None:
         super().__init__(process, example)
-        self._example, self.gpu = example, gpu_of(example.device)
+        self.gpu = gpu_of(example.device)
         self.layout, transition = _layout(process, example), Transition.fastest(process, example)
         self._graph = graph = literals_as_data(trace_step(transition, example))
         key = graph.fingerprint(), self.gpu
@@ -117,25 +104,32 @@ class CudaEngine(Engine):
         self._width = max(1, int(min(step.kernel.resident, room)) // ptx.BLOCK) * ptx.BLOCK
         self.batch = _ROWS_PER_THREAD * self._width
         self._extra_calls = int(transition.keeps_force)
-        # Of one call of the body by one thread: a cautious guess, and then measured as it runs.
-        self._call_seconds = max(1e-4, 1e-5 * self.replica_bytes)
-        with _full_precision():
-            verify(self._one_step, process, example)
+        self._call_seconds = math.inf  # Of one call of the body by a thread of a full device.
+        verify(self._one_step, process, example)
 
     def _one_step(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        """What a plain `Transition` gives, from the very kernel that will run."""
+        """What a plain `Transition` gives, from the very kernels that will run."""
         state, tally, clock, level, key = (x.clone() for x in inputs[:5])
         status, none = torch.zeros_like(clock, dtype=torch.int8), torch.zeros_like(clock)
         replicas = Replicas(state, tally, clock, level, status, key, none, none, none - 1)
-        # Each thread takes its own row and no other, since its budget is one step.
-        self._launch(replicas, len(state), {"budget": 1 + self._extra_calls})
-        return replicas.state, tally, clock, level, status.int(), level > inputs[3]
+        maxima, floor = self.new_maxima(replicas), tally.new_full((1,), -math.inf)
+        sweep = partial(_sweeper(self.layout, self.gpu).launch, len(state))
+        maxima.sweep(self.layout, floor, 4 * len(state), sweep)
+        # Each thread takes one row and no other, since its budget is one step.
+        more = {"budget": 1 + self._extra_calls, "node_capacity": len(maxima.nodes)}
+        began = time.perf_counter()
+        counters = self._launch(replicas, len(state), more | maxima.arguments())
+        maxima.used = int(counters[loop.NODES_USED])
+        self._call_seconds = min(self._call_seconds, _FULL_LOAD * (time.perf_counter() - began))
+        maxima.sweep(self.layout, floor, 0, sweep)  # Only the states after a step lie above it.
+        return replicas.state, tally, clock, level, status.int(), maxima.head != NONE
 
     def refresh(self) -> None:
         if self._graph.sources.write(self._host_data):
             self._data.copy_(torch.from_numpy(self._host_data))
         else:
-            CudaEngine.__init__(self, self.process, self._example)
+            with devices.plain_arithmetic(self.device):
+                CudaEngine.__init__(self, self.process, self.example)
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         return self._advance(replicas, None, {"ceiling": float(ceiling), "until": until})
@@ -166,7 +160,7 @@ class CudaEngine(Engine):
 
     def _advance(self, replicas: Replicas, maxima: MaximaLists | None, more: dict[str, Any]) -> int:
         frames, margin = replicas.frames, self._margin(replicas)
-        budget = max(_FEWEST_CALLS, math.ceil(_SLICE_SECONDS / self._call_seconds))
+        budget = self._extra_calls + math.ceil(_SLICE_SECONDS / self._call_seconds)
         more, used = more | {"budget": budget}, [0, 0]
         if maxima is not None:
             more |= maxima.arguments() | {"node_capacity": len(maxima.nodes)}
@@ -182,8 +176,9 @@ class CudaEngine(Engine):
         running = (replicas.status == RUNNING).sum()
         *counts, running_count = torch.cat([counters, running[None]]).tolist()
         if counts[loop.MOST_CALLS] >= min(budget, 256):
-            measured = (time.perf_counter() - began) / counts[loop.MOST_CALLS]
-            self._call_seconds = min(measured, 2 * self._call_seconds)
+            to_full_load = min(_FULL_LOAD, max(1, self._width / max(1, running_count)))
+            seconds = to_full_load * (time.perf_counter() - began)
+            self._call_seconds = seconds / counts[loop.MOST_CALLS]
         if maxima is not None:
             maxima.used = min(counts[loop.NODES_USED], len(maxima.nodes))
         if frames is not None:

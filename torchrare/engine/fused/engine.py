@@ -35,7 +35,6 @@ class FusedEngine(Engine):
 
     def __init__(self, process: Process, example: Tensor) -> None:
         super().__init__(process, example)
-        self._example = example
         transition = Transition.fastest(process, example)
         self._kernel = kernel = compile_step(transition, example)
         self.layout = Layout(self.shape.numel(), process.tallies, self.dtype == torch.float64)
@@ -58,7 +57,7 @@ class FusedEngine(Engine):
 
     def refresh(self) -> None:
         if not self._kernel.reread():
-            FusedEngine.__init__(self, self.process, self._example)
+            FusedEngine.__init__(self, self.process, self.example)
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
         self._make_room_for_frames(replicas, None)

@@ -35,7 +35,7 @@ class TensorEngine(Engine):
 
     def __init__(self, process: Process, example: Tensor, compile: bool = False) -> None:
         super().__init__(process, example)
-        self._compile, self._example = compile, example
+        self._compile = compile
         self._lockstep = Lockstep(process, self.noise_shape, compile)
         on_cpu = self.device.type == "cpu"
         width = max(self.shape.numel(), math.prod(self.noise_shape), 2)
@@ -52,7 +52,7 @@ class TensorEngine(Engine):
             with suppress(ImportError, AttributeError):  # A private name of torch has moved.
                 from torchrare.engine.tensor.strides import Strider
 
-                if strider := Strider.of(self.process, self._example):
+                if strider := Strider.of(self.process, self.example):
                     return strider
         return Stepper(self.process, self.noise_shape, self._compile)
 

@@ -18,14 +18,27 @@ from torchrare.compiler.thread_routine import ThreadRoutine
 from torchrare.engine.base import Engine
 from torchrare.engine.cuda import CudaEngine
 from torchrare.engine.cuda.driver import Gpu, Loaded
+from torchrare.errors import Unfusable
 from torchrare.methods.particles import resampling
 from torchrare.methods.particles.generation import Generation
 
+_CONFIRMED: set[tuple[str, Gpu]] = set()
+
 
 class CudaSelection:
-    def __init__(self, engine: Engine) -> None:
+    """Raises unless its kernels load, and agree on this device with the selection `reference`."""
+
+    def __init__(self, engine: Engine, scheme: str, reference: Callable[..., None]) -> None:
         assert isinstance(engine, CudaEngine)
         self._gpu = engine.gpu
+        if (scheme, engine.gpu) not in _CONFIRMED:
+            outcomes = []
+            for select in (self.select, reference):
+                select(trial := _trial(engine.device), scheme, math.inf)
+                outcomes.append((trial.replicas.state, trial.selected, trial.log_norm))
+            if not all(map(torch.allclose, *outcomes)):
+                raise Unfusable("a disagreement between the compiled selection and eager torch")
+            _CONFIRMED.add((scheme, engine.gpu))
 
     def select(self, generation: Generation, scheme: str, threshold: float) -> None:
         """See `system.select`. The host does not wait."""
@@ -53,6 +66,15 @@ class CudaSelection:
         choose.launch(threads, shared)
         for name, column in generation.inherited().items():
             setattr(replicas, name, column.index_select(0, parents))
+
+
+def _trial(device: torch.device) -> Generation:
+    """Two runs of particles with uneven weights."""
+    rows = torch.arange(18, dtype=torch.int32, device=device)
+    keys = torch.stack([rows, rows], 1)
+    trial = Generation.of(rows.double(), 1, range(2), keys[:2], keys[:9], thin=None)
+    trial.replicas.tally[:, 0] = rows.double().sin()
+    return trial
 
 
 class _Stages:

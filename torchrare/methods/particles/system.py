@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrare.engine import noise
+from torchrare.engine.backends import tensor_engine_instead
 from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT
 from torchrare.engine.starts import draw_starts
@@ -99,7 +100,10 @@ class ParticleSystem:
         elif self.engine.name == "fused":
             from torchrare.methods.particles.cuda_selection import CudaSelection
 
-            self._select = CudaSelection(self.engine).select
+            try:
+                self._select = CudaSelection(self.engine, self.selection.scheme, select).select
+            except Exception as error:  # As for the step's own kernel.
+                self.engine = tensor_engine_instead(self.engine, error)
 
     @cached_property
     def _row_key(self) -> Tensor:
@@ -181,6 +185,8 @@ class ParticleSystem:
             began, end = time.perf_counter(), generation.step + self._block
             self.mutate(generation, min(until, end))
             if end <= until:
+                if self.engine.device.type != "cpu":  # Or else only the queuing would be timed.
+                    raise_fault(generation)
                 self._pace(began)
 
     def mutate(self, generation: Generation, until: int) -> None:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.engine import noise
+from torchrare.engine.backends import tensor_engine_instead
 from torchrare.engine.base import Engine
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
@@ -159,7 +160,10 @@ class AdaptiveSplitting:
         elif self.engine.name == "fused":
             from torchrare.methods.splitting.cuda_branching import CudaBranching
 
-            self._native = CudaBranching(self.engine, self.replicas)
+            try:
+                self._native = CudaBranching(self.engine, iterate)
+            except Exception as error:  # As for the step's own kernel.
+                self.engine = tensor_engine_instead(self.engine, error)
 
     def start(self, runs: range) -> Population:
         engine = self.engine

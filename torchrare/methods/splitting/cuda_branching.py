@@ -1,8 +1,11 @@
 """AMS iterations on a GPU: the rule of `ams.iterate`, and its draws, with a thread for each row."""
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchrare.compiler import ptx
 from torchrare.compiler.routine import F64, I8, I32, I64, Register
@@ -11,24 +14,37 @@ from torchrare.engine.base import Engine
 from torchrare.engine.cuda import CudaEngine
 from torchrare.engine.cuda.driver import Gpu, Loaded
 from torchrare.engine.fused.layout import Layout
-from torchrare.engine.process import RUNNING
+from torchrare.engine.process import MISSED, RUNNING
+from torchrare.engine.replicas import Replicas
+from torchrare.engine.tensor.maxima import MaximaLog
+from torchrare.errors import Unfusable
 from torchrare.methods.splitting.native_cloning import Cloning, population_arguments
 from torchrare.methods.splitting.population import Population
 
+_CONFIRMED: set[Loaded] = set()
+
 
 class CudaBranching:
-    """For runs of `size` replicas."""
+    """Raises unless its kernels load, and agree on this device with the iteration `reference`."""
 
-    def __init__(self, engine: Engine, size: int) -> None:
+    def __init__(self, engine: Engine, reference: Callable[[Population, Tensor], int]) -> None:
         assert isinstance(engine, CudaEngine)
         self._mark, self._reweight, self._clone = _kernels(engine.layout, engine.gpu)
-        survivors = torch.arange(size + 1, dtype=torch.float64, device=engine.device)
-        self._log_shares = torch.log(survivors / size)
+        if self._clone not in _CONFIRMED:
+            own, other = (_trial(engine, new) for new in (engine.new_maxima, MaximaLog.of_starts))
+            self.iterate(own)
+            reference(other, torch.arange(len(other.key), device=engine.device))
+            outcomes = [
+                (p.replicas.state, p.replicas.key, p.log_weight, p.steps) for p in (own, other)
+            ]
+            if not all(map(torch.allclose, *outcomes)):
+                raise Unfusable("a disagreement between the compiled selection and eager torch")
+            _CONFIRMED.add(self._clone)
 
     def iterate(self, p: Population) -> bool:
         """Make an iteration of each run that has decided it. Return whether every run has ended."""
         rows, runs = len(p.replicas), len(p.key)
-        shared = population_arguments(p) | {"log_shares": self._log_shares}
+        shared = population_arguments(p) | {"log_shares": _log_shares(p.size, p.key.device)}
         # Find the level, and mark all at or below it. If one of those still runs, wait for it.
         shared["z"] = p.replicas.level.view(runs, -1).kthvalue(p.kill, dim=1).values
         shared["killed"] = killed = torch.empty_like(p.replicas.status)
@@ -40,6 +56,22 @@ class CudaBranching:
         self._clone.launch(rows, shared)
         ended, p.most_clones = news.tolist()
         return ended == runs
+
+
+@lru_cache(16)
+def _log_shares(size: int, device: torch.device) -> Tensor:
+    return torch.log(torch.arange(size + 1, dtype=torch.float64, device=device) / size)
+
+
+def _trial(engine: Engine, new_maxima: Callable[[Replicas], Any]) -> Population:
+    """Two runs of stopped replicas, whose levels have ties."""
+    rows = torch.arange(18, dtype=torch.int32, device=engine.device)
+    state = rows.to(engine.dtype)[:, None].repeat(1, engine.shape.numel()).view(-1, *engine.shape)
+    tally = rows.new_zeros((len(rows), engine.process.tallies), dtype=torch.float64)
+    level, status = (rows * 5 % 7).to(engine.dtype), torch.full_like(rows, MISSED, dtype=torch.int8)
+    key, frame = torch.stack([rows, rows], 1), torch.full_like(rows, -1)
+    replicas = Replicas(state, tally, rows.clone(), level, status, key, rows // 9, rows, frame)
+    return Population.of(replicas, new_maxima(replicas), key[:2].clone(), kill=3, stride=1)
 
 
 class _Stages(Cloning):
