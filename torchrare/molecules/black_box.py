@@ -14,7 +14,7 @@ from torchrare import checks as check
 from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.molecules.langevin import Langevin
 from torchrare.molecules.molecule import Molecule, check_molecule, new_context
-from torchrare.molecules.openmm_access import need, plain, positive, turn
+from torchrare.molecules.openmm_access import check_has_forces, need, plain, positive, turn
 from torchrare.molecules.stepwise import ContextPotential, Stepwise
 from torchrare.molecules.thermal import ThermalDynamics
 from torchrare.problems import Dynamics
@@ -63,6 +63,7 @@ class OpenMMDynamics(ThermalDynamics):
         reseed: bool | None = None,
     ) -> None:
         check_molecule(molecule)
+        check_has_forces(molecule, "OpenMMDynamics")
         super().__init__(molecule, temperature, extra_rows=0 if molecule.box is None else 3)
         self.stride = check.count("stride", stride)
         self.friction = positive("friction", friction, "1/ps")

@@ -11,7 +11,7 @@ from torchrare.errors import TorchrareError
 from torchrare.molecules.implicit_solvent import ImplicitSolvent
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.nonbonded import Nonbonded
-from torchrare.molecules.openmm_access import check_system
+from torchrare.molecules.openmm_access import check_has_forces, check_system
 from torchrare.molecules.terms import terms_of
 
 # Pairs times replicas in one block: a CPU's block stays in cache, a GPU's stays in memory.
@@ -27,6 +27,7 @@ class Potential:
     def __init__(self, source: Any) -> None:
         system = getattr(source, "system", source)
         check_system(system)
+        check_has_forces(source, "molecules.potential")
         self.atoms: int = system.getNumParticles()
         terms = terms_of(system, source.box if isinstance(source, Molecule) else None)
         self._pairs = [term for term in terms if isinstance(term, Nonbonded)]

@@ -210,7 +210,9 @@ def _check_replaceable(system: Any, potential: StateFunction | None) -> None:
     kinds = {type(force).__name__ for force in system.getForces()}
     if potential is None:
         if not kinds - {"CMMotionRemover"}:
-            raise TorchrareError("The System has no forces. Give a force field, or potential=.")
+            raise TorchrareError(
+                "The System has no forces. Give a force field, potential= or calculator=."
+            )
         return
     check.function("potential", potential)
     refused = sorted(kind for kind in kinds if "Barostat" in kind or "Thermostat" in kind)

@@ -122,3 +122,18 @@ def check_atoms(force: Any, rows: Any, count: int, what: str = "atom") -> None:
             f"{type(force).__name__} names {what} {wrong[0]:.0f}, but there are only {count}, "
             "numbered from 0. Correct the index."
         )
+
+
+def check_has_forces(source: Any, user: str) -> None:
+    """Refuse a System or a Molecule whose energy is elsewhere, which `user` would leave out."""
+    forces = getattr(source, "system", source).getForces()
+    if getattr(source, "calculator", None) is not None:
+        cause = "the molecule's calculator would not act"
+    elif all(type(force).__name__ == "CMMotionRemover" for force in forces):
+        cause = "this System has no forces"
+    else:
+        return
+    raise TorchrareError(
+        f"{user} takes its energy from the System alone, and {cause}. Load a force field, or use "
+        "Langevin(calculator=) or Langevin(potential=), whose .potential gives the energy."
+    )
