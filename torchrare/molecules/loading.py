@@ -13,7 +13,7 @@ from torchrare.molecules.cells import as_cell, as_vectors
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.openmm_access import in_unit, need, quantity
 from torchrare.molecules.readers import amber, charmm, force_fields, gromacs
-from torchrare.molecules.readers.assembly import assembled, check_elements, in_order_of
+from torchrare.molecules.readers.assembly import assembled, in_order_of
 from torchrare.molecules.readers.coordinates import read_coordinates, read_structure
 from torchrare.molecules.readers.options import Options
 from torchrare.molecules.readers.periodicity import cell_for_system, chosen_cell
@@ -108,13 +108,15 @@ def load_gromacs(
         gro: A gro file, or coordinates in another format, such as PDB.
         include_dir: Where included files are, if not beside the file that includes them. By
             default $GMXLIB, or the folder of an installed GROMACS.
-        defines: Names for the preprocessor, or a mapping of them to values.
+        defines: Names for the preprocessor, a mapping of them to values, or an mdp file's
+            "-DPOSRES -DK=500". False leaves a name undefined. FLEXIBLE and rigidWater=False
+            imply each other.
         periodic, box, options: As for `load_pdb`.
     """
-    chosen, parameters = (
-        Options(periodic, box, options),
-        gromacs.read_top(top, include_dir, defines),
-    )
+    chosen = Options(periodic, box, options)
+    rigid_water = chosen.given.get("rigidWater")
+    parameters = gromacs.read_top(top, include_dir, defines, flexible=rigid_water is False)
+    chosen.given["rigidWater"] = gromacs.has_rigid_water(parameters, rigid_water)
     topology, structure = parameters.topology, read_coordinates(gro, "GROMACS coordinates")
     if len(structure.positions) == topology.getNumAtoms():
         gromacs.number_residues(topology, structure)
@@ -171,9 +173,7 @@ def load_system(
         if not isinstance(system, openmm.System):
             raise ValueError(f"it holds a {type(system).__name__}")
     found = read_structure(structure)
-    molecule = assembled(system, found.topology, found, cell_for_system(found, system, chosen))
-    check_elements(molecule)
-    return molecule
+    return assembled(system, found.topology, found, cell_for_system(found, system, chosen))
 
 
 def _system(

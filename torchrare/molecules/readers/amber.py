@@ -4,6 +4,7 @@ import re
 from typing import Any
 
 from torchrare.molecules.openmm_access import need
+from torchrare.molecules.readers.elements import correct_element
 from torchrare.molecules.readers.text import File, as_file, reading, text_of
 
 
@@ -19,4 +20,9 @@ def read_prmtop(path: File) -> Any:
                 )
             raise ValueError("it has no %FLAG line; give the prmtop first, then the coordinates")
         with as_file(text[start.start() :]) as copy:
-            return need("openmm.app").AmberPrmtopFile(copy)
+            file = need("openmm.app").AmberPrmtopFile(copy)
+        if "ATOMIC_NUMBER" not in file._prmtop._raw_data:
+            for atom, mass in zip(file.topology.atoms(), file._prmtop.getMasses(), strict=True):
+                correct_element(atom, mass)
+            file.elements = [atom.element for atom in file.topology.atoms()]
+        return file

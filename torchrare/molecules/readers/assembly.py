@@ -1,6 +1,8 @@
 """A System, a topology and coordinates put together, with what contradicts another named."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,12 @@ from torchrare.molecules import cells
 from torchrare.molecules.bonds import Bonds
 from torchrare.molecules.molecule import Molecule
 from torchrare.molecules.openmm_access import need
+from torchrare.molecules.readers.elements import fits
 from torchrare.molecules.readers.structure import Name, Structure
 from torchrare.molecules.readers.text import some_of
 from torchrare.results.caveats import warn
 
 _CLASH = 0.05  # In nm.
-# In daltons. Repartitioning gives a hydrogen up to 4, which a methyl's carbon loses three times.
-_HEAVIEST_HYDROGEN, _MOST_MASS_MOVED = 6.1, 9.5
 
 
 def in_order_of(topology: Any, structure: Structure) -> Structure:
@@ -29,23 +30,34 @@ def in_order_of(topology: Any, structure: Structure) -> Structure:
         )
     if structure.names is None:
         return structure
-    order, moved, foreign = np.arange(count), [], []
+    return replace(structure, positions=structure.positions[order_of(topology, structure.names)])
+
+
+def order_of(topology: Any, names: Sequence[Name]) -> np.ndarray:
+    """For each atom of the topology, its row among as many `names`. Warns of what differs."""
+    order, moved, foreign = np.arange(len(names)), [], []
+    kinds = {_kind(residue.name) for residue in topology.residues()}
     for residue in topology.residues():
-        rows = [atom.index for atom in residue.atoms()]
-        own = [atom.name.upper() for atom in residue.atoms()]
-        found = [_standard(structure.names[row], residue.name) for row in rows]
-        if own == found:
-            continue
-        if sorted(own) == sorted(found) and len(set(own)) == len(own):
+        atoms, kind = list(residue.atoms()), _kind(residue.name)
+        rows = [atom.index for atom in atoms]
+        own = [atom.name.upper() for atom in atoms]
+        found = [_standard(names[row].atom, residue.name) for row in rows]
+        strangers = [
+            f"atom {row + 1} (in {residue.name} and in {names[row].residue})"
+            for row in rows
+            if _is_stranger(names[row], kind, own, kinds)
+        ]
+        if strangers:
+            foreign += strangers
+        elif own != found and sorted(own) == sorted(found) and len(set(own)) == len(own):
             order[rows] = [rows[found.index(name)] for name in own]
             moved.append(f"{residue.name} {residue.id}")
-            continue
-        # Programs spell names differently, but begin them alike.
-        foreign += [
-            f"atom {row + 1} ({ours} and {theirs})"
-            for row, ours, theirs in zip(rows, own, found, strict=True)
-            if ours.lstrip("0123456789")[:1] != theirs.lstrip("0123456789")[:1]
-        ]
+        else:  # Programs spell names differently, but begin them alike.
+            foreign += [
+                f"atom {row + 1} ({ours} and {theirs})"
+                for row, ours, theirs in zip(rows, own, found, strict=True)
+                if ours.lstrip("0123456789")[:1] != theirs.lstrip("0123456789")[:1]
+            ]
     if moved:
         text = f"The coordinates list the atoms of {some_of(moved)} in another order than the "
         warn(Caveat("atoms-reordered", text + "topology does. They were matched by their names."))
@@ -55,32 +67,48 @@ def in_order_of(topology: Any, structure: Structure) -> Structure:
             "by their order, so check that both files list the molecules in the same order."
         )
         warn(Caveat("atoms-differ", text))
-    return replace(structure, positions=structure.positions[order])
+    return order
 
 
-def _standard(name: Name, residue: str) -> str:
-    """OpenMM's readers rename the atoms of standard residues."""
+def _is_stranger(name: Name, kind: str, atoms: list[str], kinds: set[str]) -> bool:
+    """Whether `name` is of another residue than one of this `kind`, which has these `atoms`."""
+    other = _kind(name.residue)
+    width = max(3, min(len(kind), len(other)))  # Formats cut names to between 3 and 5 characters.
+    if kind[:width] == other[:width]:
+        return False
+    # A new name, as SOL for OPC, is harmless if the atoms keep theirs and no other residue has it.
+    own = {_standard(_standard(atom, kind), other) for atom in atoms}
+    return other in kinds or _standard(_standard(name.atom, kind), other) not in own
+
+
+@cache
+def _aliases() -> tuple[dict[str, str], dict[str, dict[str, str]]]:
+    """OpenMM's readers rename standard residues, and their atoms."""
     reader = need("openmm.app").PDBFile
     reader._loadNameReplacementTables()
-    return reader._atomNameReplacements.get(residue, {}).get(name.atom, name.atom).upper()
+    return reader._residueNameReplacements, reader._atomNameReplacements
 
 
-def check_elements(molecule: Molecule) -> None:
-    """A System has no names, so its masses must show whether the structure is in its order."""
-    wrong = []
-    for atom, mass in zip(molecule.topology.atoms(), molecule.masses.tolist(), strict=True):
-        if atom.element is None or mass == 0:
-            continue
-        if atom.element.atomic_number == 1:
-            fits = mass < _HEAVIEST_HYDROGEN
-        else:
-            fits = abs(mass - atom.element.mass._value) < _MOST_MASS_MOVED
-        if not fits:
-            wrong.append(f"{molecule.labels[atom.index]} (mass {mass:.3g})")
+def _kind(residue: str) -> str:
+    name = residue.upper().rstrip("+-")
+    return _aliases()[0].get(name, name)
+
+
+def _standard(atom: str, residue: str) -> str:
+    return _aliases()[1].get(residue, {}).get(atom, atom).upper()
+
+
+def _check_elements(molecule: Molecule) -> None:
+    """Masses show a wrong element, and a structure that is not in the order of its System."""
+    wrong = [
+        f"{molecule.labels[atom.index]} ({atom.element.symbol} of mass {mass:.3g})"
+        for atom, mass in zip(molecule.topology.atoms(), molecule.masses.tolist(), strict=True)
+        if atom.element is not None and mass and not fits(atom.element, mass)
+    ]
     if wrong:
         text = (
             f"The System's masses do not fit the elements of {some_of(wrong)}. Check that the "
-            "structure lists its atoms in the order of the System."
+            "files give the right elements and masses, and list the atoms in the same order."
         )
         warn(Caveat("atoms-differ", text))
 
@@ -99,6 +127,7 @@ def assembled(
     if structure.cell is not None and len(positions) == system.getNumParticles():
         positions = bonds.made_whole(positions, structure.cell)
     molecule = Molecule(system, positions, topology, box=cell)
+    _check_elements(molecule)
     _check_bonds(molecule, bonds)
     if cell is not None:
         _check_images(molecule, cell)
