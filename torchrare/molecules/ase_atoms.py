@@ -67,7 +67,7 @@ def from_ase(atoms: Any) -> Molecule:
         system,
         ANGSTROM * atoms.positions,
         topology,
-        box=_box(atoms),
+        box=box_of(atoms),
         structure=atoms.copy(),
         calculator=None if is_stored else atoms.calc,
     )
@@ -122,7 +122,7 @@ def _fixed(atoms: Any) -> list[int]:
     return fixed
 
 
-def _box(atoms: Any) -> np.ndarray | None:
+def box_of(atoms: Any) -> np.ndarray | None:
     """The periodic vectors of the cell, and long ones at right angles to them for the rest."""
     if not atoms.pbc.any():
         return None

@@ -1,6 +1,7 @@
 """Reads the frames of a molecule from a trajectory that another program wrote."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,12 @@ import torch
 from torch import Tensor
 
 from torchrare.errors import TorchrareError
+from torchrare.molecules.ase_atoms import AseMolecule, box_of
 from torchrare.molecules.bonds import Bonds
 from torchrare.molecules.molecule import Molecule, check_molecule
 from torchrare.molecules.openmm_access import need
+from torchrare.molecules.readers.assembly import order_of
+from torchrare.molecules.readers.structure import Name
 
 _ASE_SUFFIXES = (".traj", ".extxyz")
 _SAME_BOX = 2e-3  # In nm: what a PDB or an XTC file rounds to.
@@ -21,7 +25,8 @@ _CUT = 0.4  # In nm: longer than a bond, and shorter than one that the faces of 
 def read_frames(molecule: Molecule, source: Any) -> Tensor:
     """The positions in a trajectory, in nm: (frames, atoms, 3), in torch's default precision.
 
-    Molecules that the trajectory's box had cut are made whole.
+    Molecules that the trajectory's box had cut are made whole. If the trajectory names its atoms,
+    those of a residue are matched by name.
 
     If the molecule is periodic and the trajectory has other boxes, as under a barostat, each frame
     ends in three more rows with its box. Variables and features read those.
@@ -35,14 +40,13 @@ def read_frames(molecule: Molecule, source: Any) -> Tensor:
     if isinstance(source, str | os.PathLike):
         source = _load(molecule, Path(source).expanduser())
     if hasattr(source, "xyz"):
-        positions, boxes = source.xyz, source.unitcell_vectors
-        _check_atoms(molecule, [_number(atom.element) for atom in source.topology.atoms])
+        order = _order(molecule, list(source.topology.atoms))
+        positions, boxes = source.xyz[:, order], source.unitcell_vectors
     elif isinstance(source, list | tuple) and source and hasattr(source[0], "get_positions"):
         for atoms in source:
             _check_atoms(molecule, atoms.numbers.tolist())
         positions = np.stack([atoms.positions for atoms in source]) / 10
-        is_periodic = source[0].pbc.all()
-        boxes = np.stack([atoms.cell.array for atoms in source]) / 10 if is_periodic else None
+        boxes = _boxes(source)
     else:
         raise TorchrareError(
             f"Cannot read frames from a {type(source).__name__}. Give a file, an "
@@ -71,6 +75,26 @@ def _load(molecule: Molecule, path: Path) -> Any:
             f"Cannot read {path} as a trajectory of {molecule.atoms} atoms ({error}). Use the "
             "molecule that it was made with, and a format that MDTraj knows by its extension."
         ) from error
+
+
+def _order(molecule: Molecule, atoms: list[Any]) -> list[int]:
+    """For each of the molecule's atoms, its place among these of MDTraj."""
+    order = list(range(len(atoms)))
+    # Without a topology, or from ASE, a molecule has no names of its own to compare.
+    has_elements = any(atom.element for atom in molecule.topology.atoms())
+    if len(atoms) == molecule.atoms and has_elements and not isinstance(molecule, AseMolecule):
+        names = [Name(atom.name, atom.residue.name, str(atom.residue.resSeq)) for atom in atoms]
+        order = order_of(molecule.topology, names).tolist()
+    _check_atoms(molecule, [_number(atoms[row].element) for row in order])
+    return order
+
+
+def _boxes(frames: Sequence[Any]) -> np.ndarray | None:
+    """The boxes of ASE's frames, made as that of a molecule is."""
+    boxes = [box for atoms in frames if (box := box_of(atoms)) is not None]
+    if 0 < len(boxes) < len(frames):
+        raise TorchrareError("Only some of the frames are periodic. Give all of them the same pbc.")
+    return np.stack(boxes) if boxes else None
 
 
 def _whole(molecule: Molecule, positions: np.ndarray, boxes: np.ndarray) -> np.ndarray:
