@@ -13,6 +13,7 @@ from torchrare.results.caveats import warn
 # In nm: off a minimum, where forces vanish; and far enough along them for a float32 energy.
 _JOLT, _NUDGE = 0.004, 0.001
 _SLACK, _OTHER_UNIT = 1.1, 3.0  # Factors between a force and the slope of its energy.
+_ROUNDING = 0.1  # In kJ/(mol nm), or 1e-4 eV/Å: a smaller force may be nothing but rounding.
 
 
 class ExternalPotential(ABC):
@@ -52,7 +53,10 @@ class ExternalPotential(ABC):
             return
         nudge = _NUDGE / size * force
         uphill, downhill = self(torch.cat([q - nudge, q + nudge])).tolist()
-        ratio = (uphill - downhill) / (2 * _NUDGE * size)
+        slope = (uphill - downhill) / (2 * _NUDGE)
+        if size < _ROUNDING and abs(slope) < _ROUNDING:  # As for the one atom of a primitive cell.
+            return
+        ratio = slope / size
         if math.isnan(ratio) or 1 / _SLACK < ratio < _SLACK:  # NaN: it gives no energy.
             return
         found = f"The slope of the energy of {name} is {ratio:.3g} times its force"
