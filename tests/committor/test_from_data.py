@@ -1,5 +1,6 @@
 """Committors fitted to data that NumPy made, against the committor of the same chain on a grid."""
 
+import warnings
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 import torchrare as tr
 from torchrare import molecules as md
 from torchrare.committor import fit_committor
+from torchrare.errors import TorchrareWarning
 
 BETA, DT = 2.0, 0.01
 SETS = (lambda x: x[:, 0] <= -0.9, lambda x: x[:, 0] >= 0.9)
@@ -159,3 +161,17 @@ def test_a_wrapped_trajectory_is_made_whole_and_keeps_boxes_that_change():
     boxed = md.Molecule(system, molecule.positions, molecule.topology, box=2.0)
     assert md.read_frames(boxed, frames[0]).shape == (1, 22, 3)
     assert md.read_frames(boxed, frames)[:, -1, 2].tolist() == pytest.approx([2.0, 2.1])
+
+
+def test_data_far_from_the_origin_keep_their_precision():
+    starts, hits = np.array([[0.1], [0.4]]), [10, 90]
+    for origin in (0.0, 1e7):  # At 1e7, float32 makes the two states one.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TorchrareWarning)
+            committor = fit_committor(shots=(origin + starts, hits, 100), hidden=(2,))
+        assert committor.q(origin + starts).tolist() == pytest.approx([0.1, 0.9], abs=0.05)
+
+
+def test_an_array_of_several_trajectories_is_not_blamed_on_the_sets():
+    with pytest.raises(tr.TorchrareError, match=r"list\(array\)"):
+        fit_committor(SETS, trajectories=walk(GRID, 5, 0))

@@ -80,7 +80,16 @@ def fit_committor(
     generator = torch.Generator("cpu").manual_seed(seed)
     data = anchors = at_frames(*[index[:0]] * 3)
     if lengths and sets is not None:
-        side = _sides(sets, frames[:walked])
+        try:
+            side = _sides(sets, frames[:walked])
+        except TorchrareError as error:
+            if dynamics is not None or getattr(trajectories, "ndim", 0) < 3:
+                raise
+            raise TorchrareError(
+                f"trajectories was read as one trajectory with frames of shape "
+                f"{tuple(frames.shape[1:])}, on which the sets fail. If its first axis counts "
+                f"trajectories, give list(array). Otherwise: {error}"
+            ) from error
         data = _thinned(along_trajectories(side, lengths, lag), generator)
         anchors = _inside(side, float(data.weight.sum()), generator)
     if shots is not None:

@@ -13,6 +13,8 @@ from torchrare.committor.shooting import Shooting
 from torchrare.errors import TorchrareError
 from torchrare.problems import Dynamics, as_states
 
+_ROUNDED_SHARE = 1e-3  # Of the mean move between frames: the most that rounding may take.
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -72,7 +74,7 @@ def read_trajectories(
 ) -> list[Tensor]:
     """The frames of each trajectory. `shape` is that of a state, if there is a `dynamics`."""
     if isinstance(given, list | tuple):
-        parts = list(given)
+        parts = [given] if _is_of_atoms(given) else list(given)
     else:
         several = dynamics is not None and tuple(getattr(given, "shape", ()))[2:] == shape != ()
         parts = list(given) if several else [given]
@@ -113,10 +115,7 @@ def read_shots(given: Any, dynamics: Dynamics | None) -> tuple[Tensor, Tensor, T
 
 def read_frames(name: str, source: Any, dynamics: Dynamics | None) -> Tensor:
     """Frames on the CPU, from numbers, or from a file or an object that the dynamics can read."""
-    is_foreign = isinstance(source, str | os.PathLike) or hasattr(source, "xyz")
-    if isinstance(source, list | tuple) and source:
-        is_foreign = hasattr(source[0], "get_positions")
-    if is_foreign:
+    if isinstance(source, str | os.PathLike) or hasattr(source, "xyz") or _is_of_atoms(source):
         if dynamics is None or dynamics.read_frames is None:
             raise TorchrareError(
                 f"{name} is a {type(source).__name__}, which only the problem of a molecule can "
@@ -126,4 +125,14 @@ def read_frames(name: str, source: Any, dynamics: Dynamics | None) -> Tensor:
     frames = as_states(name, source).cpu()
     if not frames.dim() or not len(frames):
         raise TorchrareError(f"{name} has no frames. Give an array of shape (frames, *shape).")
-    return frames
+    if frames.dtype == torch.float64 or getattr(source, "dtype", None) == frames.dtype:
+        return frames
+    # Sets and features may hold float32 weights, so float64 is kept only where it is needed.
+    exact = check.numbers_tensor(name, source).cpu()
+    move, error = exact.diff(dim=0).abs().mean(0), (exact - frames).abs().amax(0)
+    return exact if ((move > 0) & (error > _ROUNDED_SHARE * move)).any() else frames
+
+
+def _is_of_atoms(source: Any) -> bool:
+    """Whether it is a list of `ase.Atoms`, which is one trajectory."""
+    return isinstance(source, list | tuple) and bool(source) and hasattr(source[0], "get_positions")

@@ -95,7 +95,7 @@ def _rounding_warnings(process: Process, states: Tensor, clock: Tensor) -> list[
             "rounded-levels",
             "xi is float64, but levels are float32 like the states, and rounding makes its "
             "values near the start equal. Use its logarithm, remove its offset, or give a "
-            "float64 start.",
+            "float64 start, as a torch tensor: a list or a NumPy array does not keep float64.",
         )
     ]
 

@@ -128,6 +128,7 @@ def _caveat(column: int, size: Tensor) -> Caveat:
     return Caveat(
         "rounded-states",
         f"Coordinate {column} of the state reaches {float(size):.3g}, where float32 rounds away a "
-        "part of each step, so the result may be far off. Give a float64 start, as in "
-        "torch.tensor(start, dtype=torch.float64), or give that coordinate a nearer origin.",
+        "part of each step, so the result may be far off. Give that coordinate a nearer origin, "
+        "or give the start as torch.tensor(start, dtype=torch.float64): only a torch tensor keeps "
+        "float64, and a list or a NumPy array does not.",
     )
