@@ -11,6 +11,7 @@ from torch import distributions as td
 import torchrare as tr
 from torchrare import static
 from torchrare.engine.starts import draw_starts
+from torchrare.static.circular import von_mises
 
 SIZE = 4000
 LIMIT = math.sqrt(math.log(2e6) / SIZE)  # Two samples of one law differ so once in a million.
@@ -92,3 +93,10 @@ def test_sorm_warns_where_it_is_several_times_too_large(seed):
     result = static.sorm(event, seed=seed)
     assert result.value / stats.gamma(20).cdf(8.951) == pytest.approx(3.59, abs=0.02)
     assert result.warning_codes == ["approximation-fails-check"]
+
+
+@pytest.mark.parametrize(("concentration", "centre"), [(2, 3), (1e4, -3)])
+def test_von_mises_quantiles_need_no_bisection(concentration, centre):
+    law, mass = von_mises(concentration, centre), np.array([1e-6, 0.01, 0.3, 0.5])
+    assert law.cdf(law.ppf(mass)) == pytest.approx(mass, rel=1e-7)
+    assert law.sf(law.isf(mass)) == pytest.approx(mass, rel=1e-7)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from torchrare.static.marginals import Law
+from torchrare.static.marginals import Elementwise, Law
 
 _NODES, _WEIGHTS = special.roots_legendre(32)
 _NEGLIGIBLE = 45.0  # The density is integrated until it has fallen by e to this power.
@@ -39,10 +39,49 @@ def von_mises(concentration: float, centre: float) -> Law:
             total[near < far] += slope(near[near < far], far[near < far])
         return total.reshape(shape)
 
+    def cdf(x: np.ndarray) -> np.ndarray:
+        return arc(-math.pi, np.clip(x, -math.pi, math.pi))
+
+    def sf(x: np.ndarray) -> np.ndarray:
+        return arc(np.clip(x, -math.pi, math.pi), math.pi)
+
+    ppf = _inverse(cdf, lambda x: log_density(x - middle))
+    mirrored = _inverse(lambda x: sf(-x), lambda x: log_density(x + middle))
     return Law(
-        lambda x: arc(-math.pi, np.clip(x, -math.pi, math.pi)),
-        lambda x: arc(np.clip(x, -math.pi, math.pi), math.pi),
+        cdf,
+        sf,
         lambda x: np.where(np.abs(x) <= math.pi, log_density(x - middle), -math.inf),
+        ppf,
+        lambda mass: -mirrored(mass),
         low=-math.pi,
         high=math.pi,
     )
+
+
+def _inverse(cdf: Elementwise, log_density: Elementwise) -> Elementwise:
+    """Newton's method on log cdf, from a table that brackets the root.
+
+    Each value of the cdf is a quadrature, so this is far cheaper than bisection. `Law` still falls
+    back on that where this gives NaN.
+    """
+    grid = np.linspace(-math.pi, math.pi, 257)
+    table = np.maximum.accumulate(cdf(grid))
+
+    def ppf(mass: np.ndarray) -> np.ndarray:
+        cell = np.searchsorted(table, mass).clip(1, len(grid) - 1)
+        low, high, x = grid[cell - 1], grid[cell], np.interp(mass, table, grid)
+        roots, rows = np.full_like(mass, math.nan), np.arange(len(mass))
+        for _ in range(40):
+            found = cdf(x)
+            excess = np.log(found / mass[rows])
+            step = excess * np.exp(np.log(found) - log_density(x))
+            low, high = np.where(excess < 0, x, low), np.where(excess < 0, high, x)
+            done = (np.abs(excess) < 1e-14) | (np.abs(step) < 1e-15) | (high - low < 1e-15)
+            roots[rows[done]] = x[done]
+            x = np.where((low < x - step) & (x - step < high), x - step, (low + high) / 2)
+            x, low, high, rows = x[~done], low[~done], high[~done], rows[~done]
+            if not len(rows):
+                break
+        return roots
+
+    return ppf
