@@ -57,12 +57,32 @@ def test_a_long_step_gives_the_time_of_the_chain_and_not_that_of_boltzmanns_law(
     assert result.warning_codes == ["coarse-time-step"]
 
 
+@pytest.mark.parametrize(
+    ("potential", "dt"),
+    [
+        (lambda q: 6 * (q[:, 0].abs() - 1) ** 2 + q[:, 1] ** 2, 0.07),
+        (
+            lambda q: (
+                7 * quartic(q[:, 0]) + 242 * (1 - 0.97 * (-4 * q[:, 0] ** 2).exp()) * q[:, 1] ** 2
+            ),
+            0.05,
+        ),
+    ],
+    ids=["cusp", "a stiff mode that softens on the pass"],
+)
+def test_what_the_correction_cannot_mend_is_warned_of(potential, dt):
+    problem = replace(inertial(potential, [-1, 0]), dynamics=tr.Underdamped(potential, 1, dt, 2))
+    result = tr.reactive_flux(problem, x, learn=False, rel_error=0.04)
+    assert "coarse-time-step" in result.warning_codes
+
+
 def test_the_steady_heating_of_idle_modes_is_no_part_of_the_correction():
     def potential(q):
         return 8 * quartic(q[:, 0]) + (4000 * q[:, 1:] ** 4).sum(1)
 
     result = tr.reactive_flux(inertial(potential, [-1] + [0] * 40), x, learn=False, rel_error=0.03)
     assert_agrees(result, exact_time(), precision=0.035)
+    assert "coarse-time-step" not in result.warning_codes
 
 
 def test_the_time_back_and_the_free_energy():

@@ -23,7 +23,7 @@ from torchrare.storage.codec import stored_as
 
 _BINS = 64
 _FEWEST_PILOT_SHOTS, _PILOT_SHOTS, _MOST_PILOT_SHOTS = 512, 2048, 8192
-_PILOT_DESCENTS = 64
+_PILOT_DESCENTS, _FEWEST_DESCENTS = 64, 8
 _MINOR_SHARE = 1 / 16  # Of the variance, for each of two terms that are usually cheap to measure.
 _IF_IN_DOUBT = 4  # Precision is worth only so many times the pilots, if the time may be wrong.
 _FEWEST_STARTS, _FEWEST_TESTERS, _MOST_TESTERS = 4, 256, 4096
@@ -112,7 +112,7 @@ def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> P
     steps = busy * census.MARGIN * (a + b / shots_per_step) / rel_error**2
 
     descent = min(math.ceil(2 * stays.relaxation(gun, crossings)), context.max_steps)
-    works = descents.works(crossings, -1, _PILOT_DESCENTS, descent)
+    works, _ = descents.works(crossings, -1, _PILOT_DESCENTS, descent)
     minor = [stays.start_variance(gun, sides[0].oldest, stay), float(works.var())]
     starts, falls = (math.ceil(part / (_MINOR_SHARE * rel_error**2)) for part in minor)
     halves = torch.maximum(crossings.forward.steps, crossings.backward.steps)
@@ -215,12 +215,14 @@ def sample_flux(
     started = stays.from_start(gun, count, size.runs, plan.ages[2])
     terms["start_kept"] = (started.side == 0).double().view(size.runs, -1).mean(1)
     terms["start_spent"] = context.dynamics.dt * started.steps.double().view(size.runs, -1).mean(1)
-    count, works = size.runs * max(_FEWEST_STARTS, -(-plan.descents // size.runs)), {}
-    for name, side in zip("ab", (-1, 1), strict=True):
-        works[name] = descents.works(crossings, side, count, plan.descent)
+    count = size.runs * max(_FEWEST_DESCENTS, -(-plan.descents // size.runs))
+    (works, doubt), (works_back, _) = (
+        descents.works(crossings, side, count, plan.descent) for side in (-1, 1)
+    )
+    for name, own in (("a", works), ("b", works_back)):
         for term in (f"kept_{name}", f"spent_{name}"):
-            terms[term] = terms[term] * shadow_work.factors(works[name], size.runs)
-    work = float(works["a"].mean())
+            terms[term] = terms[term] * shadow_work.factors(own, size.runs)
+    work = float(works.mean())
     open_a, open_b = census.walled_in(table, [float(sums[f"mass_{s}"].sum()) for s in "ab"])
     if open_b:  # B has no equilibrium of its own, so there is no time back.
         terms["kept_b"] = terms["kept_b"] * math.nan
@@ -248,7 +250,7 @@ def sample_flux(
             size, table["sum/signatures"], sums["mass_a"], sums["flux"]
         )
     doubts += [census.unbounded("A")] * open_a + _few_paths(result)
-    doubts += shadow_work.coarse_step(work, result.rel_error)
+    doubts += shadow_work.coarse_step(work, doubt, result.rel_error)
     if plan.shots_land:
         doubts += _trapped(crossings, result.rel_error)
     if not doubts or size.runs == 1:
