@@ -1,12 +1,11 @@
-"""The built-in alanine dipeptide."""
+"""The built-in alanine dipeptide. `scripts/validate_molecules.py` compares it with brute force."""
 
 import math
-from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
-from support import assert_agrees, assert_close
+from support import assert_agrees
 
 import torchrare as tr
 from torchrare import molecules
@@ -29,32 +28,6 @@ def test_its_settings_sets_and_coordinate():
     *direct, before, after = study.xi(positions).tolist()
     assert direct == pytest.approx(angles[:4], abs=1e-6)
     assert before == pytest.approx(after, abs=1e-3)
-
-
-@cache
-def hot():
-    """At 1,200 K, the study and its time by brute force."""
-    study = tr.systems.alanine_dipeptide(temperature=1200)
-    return study, tr.estimate_time(study.problem, route="brute-force", rel_error=0.03)
-
-
-def assert_matches_brute_force(result, precision):
-    truth = hot()[1]
-    assert result.backend == "fused"
-    error = math.hypot(result.std_error, truth.std_error)
-    assert_close(result.value, error, truth.value, precision=precision)
-
-
-def test_the_flux_agrees_with_brute_force_when_hot():
-    study = hot()[0]
-    result = tr.reactive_flux(study.problem, study.view.variables["φ"], learn=False, rel_error=0.03)
-    assert_matches_brute_force(result, precision=0.055)
-
-
-def test_splitting_agrees_with_brute_force_when_hot():
-    study = hot()[0]
-    result = tr.transition_time(study.problem, study.xi, replicas=400, kill=260, runs=128)
-    assert_matches_brute_force(result, precision=0.08)
 
 
 def test_the_stored_committor_gives_the_time_at_room_temperature():
