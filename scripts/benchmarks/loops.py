@@ -32,7 +32,7 @@ DENSITY, TEMPERATURE, CUTOFF = 0.96, 0.824, 2 ** (1 / 6)
 Work = Callable[[int], int]  # Asked for some steps, it returns how many it took in all.
 
 
-def rates(*works: Work) -> list[float]:
+def rates(*works: Work, seconds: float = SECONDS) -> list[float]:
     def timed(work: Work, size: int) -> tuple[int, float]:
         began = time.process_time()
         return work(size), time.process_time() - began
@@ -40,7 +40,7 @@ def rates(*works: Work) -> list[float]:
     sizes = []
     for work in works:
         size = 8
-        while timed(work, size)[1] < SECONDS / 2:
+        while timed(work, size)[1] < seconds / 2:
             size *= 2
         sizes.append(size)
     rounds = [[timed(*x) for x in zip(works, sizes, strict=True)] for _ in range(ROUNDS)]
@@ -174,7 +174,7 @@ def fields() -> list[Row]:
     ):
         unrolled, _ = fused(dynamics, -torch.ones(64, 64))
     own = [fused(dynamics, -torch.ones(side, side)) for side in sides]
-    reference, *speeds = rates(unrolled, *(work for work, _ in own))
+    reference, *speeds = rates(unrolled, *(work for work, _ in own), seconds=1.5)
     rows, text = [], f"64², unrolled: {reference * 64**2 / 1e6:,.0f}e6 sites/s"
     for side, speed, (_, seconds) in zip(sides, speeds, own, strict=True):
         name, sites = f"field of {side}²", speed * side**2

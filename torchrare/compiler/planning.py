@@ -19,7 +19,8 @@ from torchrare.compiler.traits import traits_of
 Read = tuple[int, ix.Position]  # An element of a node; a scalar's position is empty.
 
 _SHORT_AXIS, _MOST_UNROLLED = 4, 32
-_STORE_COST = 3  # In additions.
+# In additions: for an array that stays in the cache with all its lanes, and for a larger one.
+_STORE_COST, _FAR_STORE_COST, _CACHED = 3, 16, 8192
 _MOST_REPEATS = 8  # An array that is too large to store is stored if it is read more often.
 _MOST_COPIES = 24  # Of one array's code.
 
@@ -171,7 +172,8 @@ class Plan:
             return False
         own_copies = math.prod(self.shape(node)[k] for k in self._unrolled(node))
         is_bulky = len(reads) > max(_MOST_COPIES, 3 * own_copies)
-        return is_bulky or (traits.cost - 1) * (evaluations - size) > _STORE_COST * size
+        store_cost = _STORE_COST if size <= _CACHED else _FAR_STORE_COST
+        return is_bulky or (traits.cost - 1) * (evaluations - size) > store_cost * size
 
     def _repeats(self, position: ix.Position) -> int:
         """How often a step computes what depends on `position`."""

@@ -120,7 +120,9 @@ class FusedEngine(Engine):
         self._set_limits(ceiling, until)
         counters, frames = self._counters.numpy(), replicas.frames
         counters[:] = 0
-        budget = max(_FEWEST_CALLS, math.ceil(_SLICE_SECONDS / self._call_seconds))
+        # Moving a large state in and out of its lane costs several steps, so its slices are longer.
+        seconds = _SLICE_SECONDS * min(5, 1 + self.replica_bytes // 2**16)
+        budget = max(_FEWEST_CALLS, math.ceil(seconds / self._call_seconds))
         # Branching scans every row, so waiting that long for stragglers costs little.
         wait = 2 * _ROUND_TRIP_SECONDS + 2e-9 * len(replicas)
         shared: dict[str, Any] = (
