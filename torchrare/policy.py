@@ -79,6 +79,28 @@ FIRST_DAMPING, DAMPING_FALL, DAMPING_RISE, DAMPING_TRIALS = 1e-3, 3, 5, 8
 ADAM_STEPS, ADAM_BATCH = 60, 512  # They stand for one iteration: about four passes over the data.
 ADAM_RATE, ADAM_BETAS, ADAM_WARM_UP = 5e-3, (0.9, 0.99), 20  # A short memory, as targets move.
 
+# Learning: tests of symmetry.
+MOST_RAW_NUMBERS = 8  # The network learns the symmetries of so few by itself.
+MOST_PROBES, PROBED_NUMBERS = 16, 2048  # Few states, since a large one shows more by itself.
+TRIAL_STEPS_IF_BLACK_BOX = 256  # Enough for a solute in a solvent, and 1% of a round's bursts.
+# A step whose noise cannot be moved with the state is compared in law, on up to so many draws.
+MOST_DRAWS, DRAWN_NUMBERS = 1024, 2**19
+REFUTING_ERRORS = 5.5  # Standard errors. Of 10,000 numbers, none passes this by chance.
+MOST_CLASSES = 8  # Of exchangeable particles. The search costs their square.
+
+# Learning: invariant features.
+MOST_INVARIANTS = 24  # With the default network, they leave room under MOST_PARAMETERS.
+MOST_PAIRED = 1024  # Particles whose neighbours are counted, at the cost of all pairs.
+MOST_BEADS = 8  # Of a chain, between which distances are offered.
+SHELLS = (1.4, 1.9, 1.1)  # In spacings: past the first neighbours, at the second, and at contact.
+MOST_COMPONENTS = 4  # A longer axis is one of the lattice.
+FIELD_SCALES = (5, 3, 2)  # Doublings of the smoothing in 1, 2 and 3-D: droplets of some 100 sites.
+# The states on which features are chosen: several for each, and a tenth of a second's worth.
+FEWEST_CHOOSING_STATES, MOST_CHOOSING_STATES, CHOOSING_NUMBERS = 96, 1024, 2**21
+# Shares of variance. A feature is left out if the others give all but the first, and comes first
+# if it explains the second of the sets' closeness. Features that miss the third are of no use.
+LEAST_NOVELTY, LEAST_GAIN, MOST_UNEXPLAINED = 1e-5, 0.02, 0.5
+
 # Learning: when to stop.
 WILD_LOG_RATIO = 3.0  # The square of one wild burst would swamp the residual in rounding errors.
 FEWEST_ROUNDS = 5  # A channel that only hot runs have seen takes this long to fill in.

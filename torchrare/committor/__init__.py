@@ -6,6 +6,7 @@ import torchrare
 from torchrare.committor.bursts import Bursts, burst_loss
 from torchrare.committor.dataset import BurstDataset
 from torchrare.committor.from_data import fit_committor
+from torchrare.committor.invariants import invariant_features
 from torchrare.committor.learning.learn import learn_committor
 from torchrare.committor.losses import log_space_loss, shooting_loss, variational_loss
 from torchrare.committor.network import Committor
@@ -23,6 +24,7 @@ __all__ = [
     "burst_loss",
     "estimate",
     "fit_committor",
+    "invariant_features",
     "learn_committor",
     "log_space_loss",
     "shooting_loss",

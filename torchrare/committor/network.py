@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, logsigmoid
 
 from torchrare import checks as check
+from torchrare.committor.invariants import Invariants
 from torchrare.committor.positions import PositionInputs
 from torchrare.constants import like
 from torchrare.devices import has_float64
@@ -237,12 +238,19 @@ class Committor(nn.Module):
         Args:
             problem: If given, the file must suit its states, and its dynamics may supply features.
             features, network: Those that the committor was made with, if any. The network
-                stays on its device.
+                stays on its device. The file itself holds those of `invariant_features`.
             xi: The rough coordinate that `reactive_flux` learned it from, if it reads that.
         """
         stored = container.read(Path(path), _KIND, _VERSION)
         if recipe := stored.get("positions"):
             features = PositionInputs.restored(recipe, problem, features, xi)
+        if recipe := stored.get("invariants"):
+            if features is not None and not isinstance(features, Invariants):
+                raise TorchrareError(
+                    f"The committor in {os.fspath(path)} holds its own invariant features. Leave "
+                    "features= out of the call to Committor.load."
+                )
+            features = Invariants(recipe)
         if problem is not None:
             cpu = torch.device("cpu")
             shape = tuple(draw_starts(problem.start, 1, 0, range(1), cpu).shape[1:])
@@ -280,6 +288,7 @@ class Committor(nn.Module):
             "positions": self.features.recipe
             if isinstance(self.features, PositionInputs)
             else None,
+            "invariants": self.features.recipe if isinstance(self.features, Invariants) else None,
             "network": self.hidden is None,
             "hidden": list(self.hidden or ()),
             "timed": self.timed,
@@ -298,6 +307,8 @@ class Committor(nn.Module):
         network: nn.Module | None = None,
     ) -> "Committor":
         """The committor of `to_stored`, given again any features and network of the user's."""
+        if recipe := stored.get("invariants"):  # The weights suit no others.
+            features = Invariants(recipe)
         features = features or PositionInputs.without_code(stored.get("positions"))
         if (stored["features"] and features is None) or (stored["network"] and network is None):
             return _WithoutCode(stored)
