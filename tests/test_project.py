@@ -17,6 +17,7 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = """
     policy private_torch constants errors launch devices checks progress storage problems sets
+    every
     closeness results pairs dynamics compiler engine jobs methods committor rates auto static
     molecules exact systems api report cli __main__
 """.split()  # noqa: SIM905

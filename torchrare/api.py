@@ -5,6 +5,7 @@ from torchrare.auto.probability import estimate
 from torchrare.committor import Committor, learn_committor
 from torchrare.dynamics import Diffusion, MarkovChain, Overdamped, Reversible, Underdamped
 from torchrare.errors import Interrupted, TorchrareError, TorchrareWarning
+from torchrare.every import Every
 from torchrare.jobs import time_limit
 from torchrare.launch import single_rank
 from torchrare.methods.equilibrium.free_energy import free_energy
@@ -30,6 +31,7 @@ __all__ = [
     "Diffusion",
     "Dynamics",
     "Estimate",
+    "Every",
     "FinalTime",
     "Interrupted",
     "MarkovChain",

@@ -91,6 +91,8 @@ def test_a_function_that_only_holds_a_committor_is_not_vouched_for():
     for xi, vouched in (
         (lambda x: committor(x) + 1, True),
         (lambda x: committor(x) + 50 * x[:, 1], False),
+        (tr.Every(4, committor), True),
+        (tr.Every(4, lambda x: committor(x) + 1), True),
         (position, False),
     ):
         engine = open_engine(Process(problem.dynamics, xi=xi), problem.start, backend="tensor")

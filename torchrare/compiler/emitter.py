@@ -30,12 +30,15 @@ class Program:
     operations: int
 
 
-def emit(graph: Graph, carry: int, processor: Processor) -> Program:
-    """The program of `graph`, whose first `carry` outputs overwrite its first `carry` inputs."""
+def emit(graph: Graph, carry: int, processor: Processor, lanes: int | None = None) -> Program:
+    """The program of `graph`, whose first `carry` outputs overwrite its first `carry` inputs.
+
+    The frame begins with the inputs and then the other outputs, in their order.
+    """
     scalars = form_loops(graph)
     nodes, results = expand(scalars, native_functions(processor))
     results, bodies = results[: len(graph.outputs)], results[len(graph.outputs) :]
-    frame = Frame(_choose_lanes(nodes, scalars.loops, bodies, processor))
+    frame = Frame(lanes or _choose_lanes(nodes, scalars.loops, bodies, processor))
     if any(buffer.size * frame.lanes >= 2**31 for buffer in scalars.buffers.values()):
         raise Unfusable("an array that is too large to store for all lanes")  # Addresses are int32.
     inputs = tuple(frame.allocate(port.dtype, port.size) for port in graph.inputs)

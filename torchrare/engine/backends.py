@@ -35,11 +35,10 @@ def open_engine(
     place = check.device(getattr(start, "device", None) if device is None else device)
     starts = draw_starts(start, PROBE_ROWS, 0, range(1), place)
     rows = probe_rows(starts[0])
-    starts = starts[:rows].contiguous()
     # A function that draws its own numbers must not move the global generator by being tried.
     with devices.borrowed_generators([place]), devices.plain_arithmetic(place):
         with memory.Guard() if rows < PROBE_ROWS else nullcontext():
-            starts = outside_sets(process, starts, otherwise=starts)
+            starts = outside_sets(process, starts.contiguous(), starts[:rows].contiguous())
             warnings = probe(process, starts)
         engine = _fused(process, starts, backend, warnings) or TensorEngine(
             process, starts, compile

@@ -12,9 +12,7 @@ from torchrare.engine.frames import Frames
 from torchrare.engine.process import NEVER, Process
 from torchrare.engine.replicas import Replicas
 
-_LARGE_STATE = (
-    1024  # In bytes. For smaller states, saving on their copies costs more than it gains.
-)
+_LARGE_REPLICA_BYTES = 1024  # For smaller ones, saving on their copies costs more than it gains.
 _MAXIMA_BYTES, _FEWEST_MAXIMA = 2**27, 8  # For all paths, and for each.
 
 
@@ -56,7 +54,8 @@ class Engine(ABC):
         )
         if thin is not None:
             replicas.frames, replicas.frame = Frames.of_starts(replicas.state, thin), rows.clone()
-        if self.replica_bytes >= _LARGE_STATE and len(states) > 1 and not states.stride(0):
+        is_large = self.replica_bytes >= _LARGE_REPLICA_BYTES
+        if is_large and len(states) > 1 and not states.stride(0):
             self.rejudge(first := replicas.take(rows[:1]))  # All have the same start.
             replicas.level[:], replicas.status[:] = first.level, first.status
         else:
@@ -78,9 +77,10 @@ class Engine(ABC):
         chunk = memory.rows_at_once(self.shape.numel())
         for first in range(0, len(replicas), chunk):
             rows = slice(first, first + chunk)
-            state = replicas.state[rows]
+            state, clock = replicas.state[rows], replicas.clock[rows]
             in_a, in_b = self.process.sets(state)
-            level, status = self.process.judge(state, in_a, in_b, replicas.clock[rows], *limits)
+            xi = self.process.eager_reading(state, clock)
+            level, status = self.process.judge(state, in_a, in_b, xi, clock, *limits)
             replicas.level[rows] = torch.maximum(replicas.level[rows], level)
             replicas.status[rows] = status
         replicas.raise_fault()
@@ -119,7 +119,7 @@ class Engine(ABC):
 
     def most_maxima(self, paths: int) -> int:
         """With this many maxima above the floor, a path waits for it to rise. 0 is no limit."""
-        if self.replica_bytes < _LARGE_STATE:
+        if self.replica_bytes < _LARGE_REPLICA_BYTES:
             return 0
         return max(_FEWEST_MAXIMA, _MAXIMA_BYTES // (paths * self.replica_bytes))
 

@@ -12,13 +12,14 @@ from torchrare.engine.process import Process
 from torchrare.errors import Caveat, TorchrareError
 
 PROBE_ROWS = 13  # Unlikely to equal a dimension, which would hide a wrong axis.
-# Numbers in a state. A larger one may have a million pairs, so that each row takes a while.
-_LARGE_STATE, _HUGE_STATE = 512, 1536
+# A state of so many numbers may have a million pairs, so that each row takes a while.
+_MANY_NUMBERS, _VERY_MANY_NUMBERS = 512, 1536
 
 
 def probe_rows(state: Tensor) -> int:
     """On how many states like this one the user's functions are tried."""
-    return PROBE_ROWS if state.numel() < _LARGE_STATE else 5 if state.numel() < _HUGE_STATE else 2
+    numbers = state.numel()
+    return PROBE_ROWS if numbers < _MANY_NUMBERS else 5 if numbers < _VERY_MANY_NUMBERS else 2
 
 
 @contextmanager
@@ -45,13 +46,19 @@ def probe_inputs(process: Process, states: Tensor) -> tuple[Tensor, Tensor, Tens
 
 
 def outside_sets(process: Process, states: Tensor, otherwise: Tensor) -> Tensor:
-    """As many states, all outside A and B, where a step need not be defined; or `otherwise`."""
-    with blaming("in_a or in_b", states):
-        in_a, in_b = process.sets(states.clone())
-    outside = states[~(in_a | in_b)]
+    """As many of `states` as `otherwise` has, all outside A and B; or else `otherwise`.
+
+    In the sets a step need not be defined. They are given no more states than that at once.
+    """
+    rows, outside = len(otherwise), states[:0]
+    for part in states.split(rows):
+        with blaming("in_a or in_b", part):
+            in_a, in_b = process.sets(part.clone())
+        if len(outside := torch.cat([outside, part[~(in_a | in_b)]])) >= rows:
+            break
     if not len(outside):
         return otherwise
-    return outside[torch.arange(len(states), device=states.device) % len(outside)]
+    return outside[torch.arange(rows, device=states.device) % len(outside)]
 
 
 def probe(process: Process, starts: Tensor) -> list[str]:

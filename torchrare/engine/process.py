@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare.every import Every
 from torchrare.problems import Dynamics, StateFunction
 
 # The status of a replica.
@@ -56,6 +57,11 @@ class Process:
             check.function("xi", self.xi)
             object.__setattr__(self, "timed_xi", check.required_arguments(self.xi) > 1)
 
+    @property
+    def xi_period(self) -> int:
+        """ξ is read when the clock is a multiple of this."""
+        return self.xi.steps if isinstance(self.xi, Every) else 1
+
     def step(
         self, state: Tensor, tally: Tensor, noise: Tensor, clock: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -77,30 +83,47 @@ class Process:
         value = self.xi(state, clock.long()) if self.timed_xi else self.xi(state)
         return check.per_state("xi", value, state).to(state.dtype)
 
+    def reading(self, state: Tensor, clock: Tensor) -> Tensor:
+        """ξ where it is due, and -inf elsewhere. It can be traced, but saves no work."""
+        xi = self.importance(state, clock)
+        return xi if self.xi_period == 1 else xi.where(clock % self.xi_period == 0, -math.inf)
+
+    def eager_reading(self, state: Tensor, clock: Tensor) -> Tensor:
+        """`reading` that gives ξ only the states that are due, for which the host must wait."""
+        if self.xi_period == 1:
+            return self.importance(state, clock)
+        xi = state.new_full(clock.shape, -math.inf)
+        if len(due := (clock % self.xi_period == 0).nonzero()[:, 0]):
+            xi[due] = self.importance(state[due], clock[due])
+        return xi
+
     def judge(
         self,
         state: Tensor,
         in_a: Tensor,
         in_b: Tensor,
+        xi: Tensor,
         clock: Tensor,
         ceiling: Tensor,
         until: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        """The level and the int32 status of each state.
+        """The level and the int32 status of each state, whose `reading` is `xi`.
 
         The level is ξ, made +inf on B and -inf on a miss. So B lies above every other level,
         whatever ξ is, and no clone is ever born dead.
         """
         missed = in_a if self.horizon is None else in_a | (clock >= self.horizon)
-        xi = self.importance(state, clock)
         level = xi.clamp(max=torch.finfo(xi.dtype).max)
         level = torch.where(in_b, math.inf, torch.where(missed, -math.inf, level))
         finite = (state.reshape(state.shape[0], -1).abs() < math.inf).all(1)
+        crossed = level >= ceiling
+        if self.xi_period > 1:
+            crossed = crossed & (level > -math.inf)
         status = torch.zeros_like(clock)
         for condition, code in (  # A later line overrules an earlier one.
             (clock >= self.max_steps, TOO_LONG),
             (clock >= until, PAUSED),
-            (level >= ceiling, CROSSED),
+            (crossed, CROSSED),
             (missed, MISSED),
             (in_b, HIT),
             (in_a & in_b, IN_BOTH_SETS),

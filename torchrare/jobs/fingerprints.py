@@ -17,6 +17,7 @@ from torchrare import __version__, devices
 from torchrare import checks as check
 from torchrare.engine import noise
 from torchrare.engine.starts import draw_starts
+from torchrare.every import Every
 from torchrare.problems import Dynamics, FinalTime, Transition
 from torchrare.storage.differences import TRACED, VALUES
 from torchrare.storage.structure import Entries, describe, plain_text
@@ -82,7 +83,10 @@ class Fingerprints:
         self._walk("problem", "dynamics", dynamics)
 
     def _add(self, section: str, path: str, value: Any) -> None:
-        if self._states is None:
+        if isinstance(value, Every):
+            self._fixed[section][f"{path}.every"] = str(value.steps)
+            self._add(section, path, value.xi)
+        elif self._states is None:
             self._walk(section, path, value)
         elif callable(value):
             before, after = self._states

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare.engine import noise
 from torchrare.engine.base import Engine
+from torchrare.every import Every
 from torchrare.storage.structure import parts_of
 
 _TEST_PATHS, _TEST_STEPS = 32, 8
@@ -38,8 +39,9 @@ def has_validated_xi(engine: Engine, starts: Callable[[range], Tensor]) -> bool:
     Splitting sees only the order of ξ, so a lambda, `log_q` or a sigmoid must change nothing.
     """
     process = engine.process
-    held = [p for p in parts_of(process.xi) if isinstance(p, Learned) and p.is_validated]
-    if not held or held[0] is process.xi:
+    xi = process.xi.xi if isinstance(process.xi, Every) else process.xi
+    held = [p for p in parts_of(xi) if isinstance(p, Learned) and p.is_validated]
+    if not held or held[0] is xi:
         return bool(held)
     states = starts(range(1))[:_TEST_PATHS]
     key = noise.run_keys(0, range(len(states)), engine.device)

@@ -19,6 +19,7 @@ from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.engine.starts import draw_starts
+from torchrare.every import Every
 from torchrare.jobs import Job, Table
 from torchrare.results.caveats import Caveat
 from torchrare.storage.codec import stored_as
@@ -30,7 +31,8 @@ def leaving(process: Process, height: Callable[[Tensor], Tensor]) -> Process:
     def outside(x: Tensor) -> Tensor:
         return torch.where(process.sets(x)[0], -math.inf, check.per_state("xi", height(x), x))
 
-    return replace(process, in_a=None, xi=outside, move=None, tallies=0)
+    xi = Every(height.steps, outside) if isinstance(height, Every) else outside
+    return replace(process, in_a=None, xi=xi, move=None, tallies=0)
 
 
 @stored_as("Walkers")

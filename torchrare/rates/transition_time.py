@@ -18,6 +18,7 @@ from torchrare.engine.probe import PROBE_ROWS, blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
+from torchrare.every import Every
 from torchrare.jobs import Checkpoint, Job, Table, resumable
 from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, Reactive, transition_process
@@ -227,7 +228,8 @@ def _cycles(
             return process.importance(x, x.new_zeros(x.shape[0], dtype=torch.int32))
         return check.membership("surface", region(x), x).to(x.dtype)
 
-    outward = open_engine(leaving(process, height), problem.start, **options)
+    paced = Every(process.xi_period, height) if region is None else height
+    outward = open_engine(leaving(process, paced), problem.start, **options)
     surface = torch.finfo(engine.dtype).min if region is None else 1.0
     return Cycles(
         outward, engine, problem.start, surface, policy.MOST_WALKERS, burn_in=0, cycles=1, seed=0

@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,9 @@ class FusedEngine(Engine):
     def __init__(self, process: Process, example: Tensor) -> None:
         super().__init__(process, example)
         transition = Transition.fastest(process, example)
-        self._kernel = kernel = compile_step(transition, example)
+        transition = replace(transition, defers_xi=process.xi_period > 1)
+        self._kernels = compile_step(transition, example)
+        self._kernel = kernel = self._kernels[0]
         self.layout = Layout(self.shape.numel(), process.tallies, self.dtype == torch.float64)
         self._offsets = dict(zip(transition.inputs, kernel.input_offsets, strict=True))
         self._offsets |= dict(zip(transition.outputs, kernel.output_offsets, strict=True))
@@ -44,7 +47,8 @@ class FusedEngine(Engine):
         self.lanes = loop.Lanes(kernel.lanes, **known)
         self.threads = torch.get_num_threads()
         self.batch = self.threads * max(2**8, 2**21 // self.replica_bytes)
-        self.lane_frames = [aligned_bytes(kernel.frame_bytes) for _ in range(self.threads)]
+        frame_bytes = max(each.frame_bytes for each in self._kernels)
+        self.lane_frames = [aligned_bytes(frame_bytes) for _ in range(self.threads)]
         self._books = [
             aligned_bytes(loop.BOOKKEEPING_BYTES * kernel.lanes) for _ in self.lane_frames
         ]
@@ -56,7 +60,7 @@ class FusedEngine(Engine):
         self._margin = 4 * loop.CHUNK * kernel.lanes * self.threads
 
     def refresh(self) -> None:
-        if not self._kernel.reread():
+        if not all(kernel.reread() for kernel in self._kernels):
             FusedEngine.__init__(self, self.process, self.example)
 
     def advance(self, replicas: Replicas, ceiling: float = math.inf, until: int = NEVER) -> int:
@@ -131,6 +135,9 @@ class FusedEngine(Engine):
             | {
                 "kernel": self._kernel.address,
                 "kernel_data": self._kernel.data,
+                "xi_kernel": self._kernels[-1].address,
+                "xi_kernel_data": self._kernels[-1].data,
+                "xi_period": self.process.xi_period,
                 "counters": self._counters,
                 "budget": budget,
                 "sparse_calls": budget

@@ -17,19 +17,23 @@ Step = Callable[..., tuple[Tensor, ...]]  # It takes and gives what a plain `Tra
 
 def trace_step(transition: Transition, starts: Tensor) -> Graph:
     """The graph of a step. Raises `Unfusable`, with the cause, if there is none."""
-    inputs = _inputs(transition.process, starts[:3])
-    examples = _with_no_force(inputs) if transition.keeps_force else inputs
-    return trace(transition, *(x.clone() for x in examples))
+    return trace(transition, *_examples(transition, starts))
 
 
-def compile_step(transition: Transition, starts: Tensor) -> Kernel:
-    """The verified kernel of a step, for the CPU."""
-    kernel = compile_graph(trace_step(transition, starts), carry=len(transition.carried))
-    size = torch.get_num_threads() * kernel.frame_bytes
+def compile_step(transition: Transition, starts: Tensor) -> list[Kernel]:
+    """The verified CPU kernels of a step and, if it defers ξ, of `read_xi` on the same frame."""
+    kernels = [compile_graph(trace_step(transition, starts), carry=len(transition.carried))]
+    if transition.defers_xi:
+        inputs = _examples(transition, starts)
+        flags = [torch.ones_like(inputs[2], dtype=torch.bool) for _ in range(2)]
+        graph = trace(transition.read_xi, *inputs, torch.zeros_like(inputs[2]), *flags)
+        kernels.append(compile_graph(graph, len(transition.ports), kernels[0].lanes))
+    size = torch.get_num_threads() * max(kernel.frame_bytes for kernel in kernels)
     memory.require(size, starts.device, "The compiled step", "Use fewer threads.")
-    step = partial(_after_first_force, kernel) if transition.keeps_force else kernel
+    step: Step = partial(_with_xi, transition, *kernels) if transition.defers_xi else kernels[0]
+    step = partial(_after_first_force, step) if transition.keeps_force else step
     verify(step, transition.process, starts)
-    return kernel
+    return kernels
 
 
 def verify(step: Step, process: Process, starts: Tensor) -> None:
@@ -50,8 +54,15 @@ def verify(step: Step, process: Process, starts: Tensor) -> None:
         pass  # The user's code need not be defined on states that no path reaches.
 
 
+def _examples(transition: Transition, starts: Tensor) -> list[Tensor]:
+    inputs = _inputs(transition.process, starts[:3])
+    return [x.clone() for x in (_with_no_force(inputs) if transition.keeps_force else inputs)]
+
+
 def _inputs(process: Process, states: Tensor) -> tuple[Tensor, ...]:
     tally, clock, key = probe_inputs(process, states)
+    if 1 < process.xi_period <= min(process.horizon or NEVER, process.max_steps):
+        clock[torch.arange(len(clock), device=clock.device) % 4 < 3] = process.xi_period - 1
     ceiling = states.new_full(clock.shape, torch.inf)
     return states, tally, clock, -ceiling, key, ceiling, torch.full_like(clock, NEVER)
 
@@ -61,7 +72,13 @@ def _with_no_force(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return *inputs[:4], torch.zeros_like(inputs[0][:, 0]), is_new, *inputs[4:]
 
 
-def _after_first_force(kernel: Kernel, *inputs: Tensor) -> tuple[Tensor, ...]:
+def _with_xi(transition: Transition, step: Step, read: Step, *inputs: Tensor) -> tuple[Tensor, ...]:
+    carry, outputs = len(transition.carried), step(*inputs)
+    ports = read(*outputs[:carry], *inputs[carry:], *outputs[carry:])
+    return *ports[:carry], *ports[len(inputs) : -1]
+
+
+def _after_first_force(kernel: Step, *inputs: Tensor) -> tuple[Tensor, ...]:
     *ready, first_status, _ = kernel(*_with_no_force(inputs))
     *carried, status, is_maximum = kernel(*ready, *inputs[4:])
     return *carried[:4], torch.maximum(first_status, status), is_maximum

@@ -12,8 +12,9 @@ from torchrare.engine.process import FIRST_FAULT, RUNNING
 NEXT_ROW, NODES_USED, FRAMES_USED, FAULT = 0, 8, 16, 24
 COUNTERS = 32
 CHUNK = 4  # A thread takes room in a store for this many times the lanes at once.
-# For each lane: its row, its last frame, when its next one is due, and the maxima that it may add.
-BOOKKEEPING_BYTES = 16
+# For each lane: its row, its last frame, when its next one is due, the maxima that it may add, and
+# the phase at which it starts.
+BOOKKEEPING_BYTES = 20
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Lanes:
     status: int
     is_maximum: int
     is_new: int | None = None  # Only if lanes keep their force (see `Transition`).
+    is_due: int | None = None  # Only if ξ has a kernel of its own.
 
 
 class _Allowance:
@@ -55,6 +57,34 @@ class _Allowance:
         return taken
 
 
+class _Phases:
+    """Keeps the clocks of the lanes equal modulo the period of ξ, so that all are due together.
+
+    A lane that has a row waits, unloaded, for its phase to come round. Only speed depends on this.
+    """
+
+    def __init__(self, r: Routine, lanes: Lanes, start: Array) -> None:
+        self.r, self.lanes, self.start, self.period = r, lanes, start, r.argument("xi_period")
+        self.phase, self.waiting = r.variable(0), r.variable(0)  # One bit for each lane.
+
+    def wait(self, lane: Register, clock: Register) -> None:
+        still = int(self.lanes.is_new is not None)  # The call that computes the first force.
+        self.start[lane] = (clock + self.period - still) % self.period
+        self.waiting.set(self.waiting | (Register(self.r, I64(1)) << lane))
+
+    def starting(self, busy: Register) -> Register:
+        """The lanes whose wait ends now. Some lane must be `busy`."""
+        r = self.r
+        with r.when(self.waiting == busy):  # None is moving, so any phase will do.
+            self.phase.set(self.start[r.lowest_bit(busy)])
+        lanes = self.start.mask(self.lanes.count, "==", self.phase) & self.waiting
+        self.waiting.set(self.waiting ^ lanes)
+        return lanes
+
+    def tick(self) -> None:
+        self.phase.set(self.r.where(self.phase + 1 == self.period, 0, self.phase + 1))
+
+
 class _TimeLoop:
     def __init__(self, layout: Layout, lanes: Lanes, has_quota: bool) -> None:
         self.r = r = Routine(as_written=True)
@@ -63,6 +93,8 @@ class _TimeLoop:
         book = r.argument("bookkeeping")
         self.row_of, self.due = Array(book, I32), Array(book + 8 * lanes.count, I32)
         self.quota = Array(book + 12 * lanes.count, I32) if has_quota else None
+        start = Array(book + 16 * lanes.count, I32)
+        self.phases = None if lanes.is_due is None else _Phases(r, lanes, start)
         self.nodes = _Allowance(r, NODES_USED, "node_capacity", lanes.count)
         self.frames = _Allowance(r, FRAMES_USED, "frame_capacity", lanes.count)
         self.busy = r.variable(0)  # One bit for each lane.
@@ -84,38 +116,60 @@ class _TimeLoop:
         rounds, sparse_calls = r.variable(0), r.variable(r.argument("sparse_calls"))
         status = Array(self.frame + lanes.status, I32)
         with r.loop() as leave_if:
-            leave_if(rounds >= r.argument("budget"))
+            leave_if(self.is_over(rounds >= r.argument("budget"), rounds))
             leave_if(self.nodes.exhausted() | self.frames.exhausted())
             self.fill_idle_lanes()
             # With most lanes idle, the caller may well have new replicas to offer.
             sparse = r.count_bits(self.busy) * 2 <= lanes.count
             sparse_calls.set(sparse_calls - sparse.integer())
-            leave_if((self.busy == 0) | (sparse_calls < 0))
+            leave_if((self.busy == 0) | self.is_over(sparse_calls < 0, rounds))
 
-            r.call(r.argument("kernel"), self.frame, r.argument("kernel_data"))
+            self.step()
             rounds.set(rounds + 1)
             with r.when(self.frames.wanted):
                 clock = Array(self.frame + lanes.clock, I32)
-                for lane in r.bits(clock.mask(lanes.count, "==", self.due) & self.busy):
+                for lane in r.bits(clock.mask(lanes.count, "==", self.due) & self.moving):
                     self.store_frame(lane)
             with r.when(self.nodes.wanted):
                 is_maximum = Array(self.frame + lanes.is_maximum, I8)
-                for lane in r.bits(is_maximum.mask(lanes.count, "!=", 0) & self.busy):
+                for lane in r.bits(is_maximum.mask(lanes.count, "!=", 0) & self.moving):
                     self.rows.append(self.row_of[lane], self.nodes.take(), self.lane(lane))
                     if self.quota:
                         self.quota[lane] = self.quota[lane] - 1
-            stopped = status.mask(lanes.count, "!=", RUNNING) & self.busy
+            stopped = status.mask(lanes.count, "!=", RUNNING) & self.moving
             if self.quota:  # These go back to their rows, still running.
-                stopped = stopped | (self.quota.mask(lanes.count, "<=", 0) & self.busy)
+                stopped = stopped | (self.quota.mask(lanes.count, "<=", 0) & self.moving)
             for lane in r.bits(stopped):
                 self.unload(lane)
                 self.rows.status[self.row_of[lane]] = status[lane]
                 with r.when(status[lane] >= FIRST_FAULT):
                     self.counters[FAULT] = 1
             self.busy.set(self.busy ^ stopped)
-        for lane in r.bits(self.busy):
+        for lane in r.bits(self.moving):
             self.unload(lane)
         return r.compile(rounds)
+
+    @property
+    def moving(self) -> Register:
+        return self.busy ^ self.phases.waiting if self.phases else self.busy
+
+    def is_over(self, is_time: Register, rounds: Register) -> Register:
+        """If it can, a slice ends at phase 0, where clones start. Then none waits in the next."""
+        if not self.phases:
+            return is_time
+        return is_time & ((self.phases.phase == 0) | (rounds >= self.r.argument("budget") * 2))
+
+    def step(self) -> None:
+        r, lanes = self.r, self.lanes
+        if self.phases:
+            for lane in r.bits(self.phases.starting(self.busy)):
+                self.load(lane, self.row_of[lane])
+            self.phases.tick()
+        r.call(r.argument("kernel"), self.frame, r.argument("kernel_data"))
+        if lanes.is_due is not None:
+            is_due = Array(self.frame + lanes.is_due, I8).mask(lanes.count, "!=", 0)
+            with r.when(is_due & self.moving != 0):
+                r.call(r.argument("xi_kernel"), self.frame, r.argument("xi_kernel_data"))
 
     def fill_idle_lanes(self) -> None:
         r, total, chunk = self.r, self.r.argument("rows"), self.r.argument("chunk")
@@ -131,7 +185,11 @@ class _TimeLoop:
                 row = self.cursor.now()
                 self.cursor.set(row + 1)
                 with r.when(self.rows.status[row] == RUNNING), self.within_quota(row):
-                    self.load(r.lowest_bit(~self.busy), row)
+                    self.row_of[lane := r.lowest_bit(~self.busy)] = row
+                    if self.phases:
+                        self.phases.wait(lane, self.rows.clock[row])
+                    else:
+                        self.load(lane, row)
                     self.busy.set(self.busy | (self.busy + 1))
                     found_if(self.busy == every_lane)
 
@@ -147,7 +205,6 @@ class _TimeLoop:
         copy(r, self.layout, rows.row(row), self.lane(lane))
         key = Array(self.frame + lane * 4 + self.lanes.key, I32, self.lanes.count * 4)
         key[0], key[1] = rows.key[row * 2], rows.key[row * 2 + 1]
-        self.row_of[lane] = row
         if self.lanes.is_new is not None:
             Array(self.frame + self.lanes.is_new, I8)[lane] = 1
         with r.when(self.frames.wanted):

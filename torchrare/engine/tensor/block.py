@@ -30,7 +30,9 @@ class Stepper:
         self.process, self.noise_shape = process, noise_shape
         wrap: Callable[[Any], Any] = _compiled if compile else lambda function: function
         self.normal, self.step = wrap(noise.normal), wrap(self._step)
-        self.judge = wrap(self._judge)
+        self.read, self.judge = wrap(process.importance), wrap(process.judge)
+        if process.xi_period > 1:
+            self.read = process.eager_reading
 
     def run(
         self,
@@ -52,7 +54,10 @@ class Stepper:
             state, tally, *outcome = self.step(state, tally, draws[now], index[now])
             history.append(outcome)
         states, tallies, in_a, in_b = (torch.stack(column) for column in zip(*history, strict=True))
-        levels, status = self.judge(states, in_a, in_b, index + 1, *limits)
+        flat, after = states.flatten(0, 1), (index + 1).flatten()
+        xi = self.read(flat, after)
+        judged = self.judge(flat, in_a.flatten(), in_b.flatten(), xi, after, *limits)
+        levels, status = (column.view_as(in_a) for column in judged)
 
         stopped = status != RUNNING
         taken = stopped.cumsum(0, dtype=torch.int32) == stopped
@@ -68,12 +73,6 @@ class Stepper:
         # A replica that has stopped idles outside the sets, where the step is known to be defined.
         stop = (in_a | in_b).view((-1,) + (1,) * (state.dim() - 1))
         return [torch.where(stop, state, moved), tally, moved, tally, in_a, in_b]
-
-    def _judge(self, states: Tensor, *columns: Tensor) -> tuple[Tensor, Tensor]:
-        in_a, in_b, clock, ceiling, until = columns
-        flat = (column.flatten(0, 1) for column in (states, in_a, in_b, clock))
-        level, status = self.process.judge(*flat, ceiling, until)  # type: ignore[call-arg]
-        return level.view_as(in_a), status.view_as(in_a)
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -45,7 +45,7 @@ def measure(process: Process, states: Tensor, limits: tuple[Tensor, Tensor]) -> 
 class _MeteredStepper(Stepper):
     def __init__(self, process: Process, shape: tuple[int, ...], meter: "_Meter") -> None:
         super().__init__(process, process.dynamics.noise_shape_for(shape), compile=False)
-        self._meter = meter
+        self._meter, self.read = meter, process.importance  # Even if it is not due.
 
     def _step(self, state: Tensor, tally: Tensor, draws: Tensor, index: Tensor) -> list[Tensor]:
         with self._meter.apart():

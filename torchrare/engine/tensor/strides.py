@@ -62,7 +62,7 @@ class Strider:
         if process.dynamics.black_box:
             return None
         try:
-            graph = compile_step(Transition(process), example.cpu()).graph
+            graph = compile_step(Transition(process), example.cpu())[0].graph
         except Exception:  # Besides `Unfusable`, code may insist on tensors of its own device.
             return None
         fits = graph.size <= _MOST_OPERATIONS and fits_columns(graph)
