@@ -26,6 +26,22 @@ MOST_COUPLED = 16  # Normal modes cost the square of the dimension; larger syste
 # The kinetic energy of more degrees of freedom fluctuates by over 20 kT, which hides any barrier.
 MOST_FREEDOM_FOR_REST = 1000
 
+# Splitting: its warnings, which scripts/validate_error_bars.py calibrates.
+FEWEST_EFFECTIVE_RUNS, LARGEST_SKEW = 5, 0.7  # With a skew of 0.45 to 0.7, intervals still cover.
+SEARCH_DEPTH = 5  # Of the heated paths. At 7.5 they too can miss a channel; at 4 it fades.
+SEARCH_SPACING, SEARCH_STAGES = 1.5, 16  # In depth, and the most. Gains peak within one such step.
+# One heated path for so many replicas costs a fifth of the job's steps. The bounds come next.
+REPLICAS_PER_SEARCHER, FEWEST_SEARCHERS, MOST_SEARCHERS = 4, 512, 4096
+SEARCH_BYTES = 2**24  # For one stage. Larger states are not searched.
+SEARCH_RUNS = 8  # Fewer make a pilot, which is not worth a search.
+# From each level. A channel with half of p may have only a twentieth of the heated paths.
+SEARCH_SHOTS, SEARCH_SHARE = 512, 0.02
+# The limit on e^gain is this times the root of all replicas. More replicas see rarer states, but
+# their narrower interval is also spoilt by a smaller channel.
+GAIN_PER_ROOT = 50
+SEARCH_PATIENCE = 2  # In mean reactive paths, for each stage. Heat can trap a path.
+LARGEST_LOSS = 8  # Of lineages. Coarse steps can cost even a learned committor this much.
+
 # Learning: the first runs, which measure -log p (the depth) and the length of a path.
 FIRST_RUNS = 4  # Both are needed only within a factor of two.
 # If none reaches B, as with a flat ξ, louder noise and this many times the replicas are tried.

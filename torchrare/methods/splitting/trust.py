@@ -1,8 +1,7 @@
 """Diagnostics of a splitting result, and the warnings that follow from them.
 
-The spread of the runs cannot reveal a channel that no run has seen. What can be measured, and
-with little noise, is how fast lineages die out compared with a perfect ξ. The limits below are
-calibrated by scripts/validate_error_bars.py.
+The spread of the runs cannot reveal a channel that no run has seen, so `shortcuts` looks for one.
+Where it cannot, a ξ is doubted if its lineages die out much faster than those of a perfect one.
 """
 
 import math
@@ -11,16 +10,17 @@ from dataclasses import replace
 
 import torch
 
+from torchrare import policy
 from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT
 from torchrare.engine.replicas import Replicas
 from torchrare.jobs import Table
 from torchrare.methods.committors import has_validated_xi
+from torchrare.methods.splitting.shortcuts import search
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
 _LEARN = "let estimate() or --method auto learn one"
-_LARGEST_EXCESS = 8.0  # Over a perfect ξ, even for a learned committor.
 
 
 def ancestry(replicas: Replicas, size: int, runs: int) -> Table:
@@ -80,14 +80,20 @@ def assess_splitting(
         notes += _spread_warnings(result, shares)
         # Where the first paths alone would see the event, they would see each of its channels.
         is_rare = result.log_value + math.log(replicas * runs) < math.log(10)
-        if is_rare and engine.shape.numel() > 1:  # A line has one channel.
-            excess = diagnostics["normalised_variance"] / max(ideal, 1.0)
-            limit = 1.8 + 0.6 * survival - 1.5 * kinship
-            # Steps that overshoot the levels lose lineages too, and that hides nothing.
-            if loss > _LARGEST_EXCESS or (loss > limit and not has_validated_xi(engine, starts)):
+        can_hide = is_rare and engine.shape.numel() > 1  # A line has one channel.
+        # Learning has made its own search, with heat.
+        if can_hide and (loss > policy.LARGEST_LOSS or not has_validated_xi(engine, starts)):
+            # The replicas in all that would be as precise with a perfect ξ and close levels.
+            effort = replicas * runs / max(1.0, ideal / max(1.0, -result.log_value))
+            limit = math.log(policy.GAIN_PER_ROOT * math.sqrt(effort))
+            if runs >= policy.SEARCH_RUNS:
+                size = int(min(replicas * runs / policy.REPLICAS_PER_SEARCHER, effort))
+                diagnostics |= search(result, engine, starts, size, limit)
+            if "largest_gain" in diagnostics:
+                if diagnostics["largest_gain"] > limit:
+                    notes.append(_channel_warning(_shortcut(diagnostics["largest_gain"])))
+            elif loss > 1.8 + 0.6 * survival - 1.5 * kinship:  # Above that of most good ξ.
                 notes.append(_channel_warning(_lineages(loss, diagnostics["ancestors"])))
-            elif runs >= 8 and excess > _LARGEST_EXCESS:
-                notes.append(_channel_warning(f"the variance is {excess:.0f} times the ideal one"))
     return with_warnings(replace(result, diagnostics=result.diagnostics | diagnostics), *notes)
 
 
@@ -95,7 +101,8 @@ def _spread_warnings(result: Estimate, shares: torch.Tensor) -> list[str]:
     runs, effective = len(shares), 1 / float((shares**2).sum())
     if runs == 1:
         return [Caveat("no-error-bar", "One run gives no error bar. Use several runs, such as 32.")]
-    if effective < runs / 2 and (effective < 5 or result.error_law.skew > 0.45):
+    is_skewed = result.error_law.skew > policy.LARGEST_SKEW
+    if effective < runs / 2 and (effective < policy.FEWEST_EFFECTIVE_RUNS or is_skewed):
         return [
             Caveat(
                 "few-runs-dominate",
@@ -105,6 +112,13 @@ def _spread_warnings(result: Estimate, shares: torch.Tensor) -> list[str]:
             )
         ]
     return []
+
+
+def _shortcut(gain: float) -> str:
+    return (
+        f"a search with louder noise found states that are about 1e{gain / math.log(10):.0f} times "
+        "as promising as xi says, which so few replicas seldom visit"
+    )
 
 
 def _lineages(loss: float, ancestors: float) -> str:
