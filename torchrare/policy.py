@@ -99,23 +99,29 @@ ADAM_RATE, ADAM_BETAS, ADAM_WARM_UP = 5e-3, (0.9, 0.99), 20  # A short memory, a
 MOST_RAW_NUMBERS = 8  # The network learns the symmetries of so few by itself.
 MOST_PROBES, PROBED_NUMBERS = 16, 2048  # Few states, since a large one shows more by itself.
 TRIAL_STEPS_IF_BLACK_BOX = 256  # Enough for a solute in a solvent, and 1% of a round's bursts.
-# A step whose noise cannot be moved with the state is compared in law, on up to so many draws.
-MOST_DRAWS, DRAWN_NUMBERS = 1024, 2**19
+WITNESSES = 128  # The states among which those nearest to the sets are sought.
+# A step whose noise cannot be moved with the state is compared in law, on draws of so many numbers
+# in all, which take some 50 ms. Spins are cheap, and seldom flip.
+DRAWN_NUMBERS, DRAWN_SPINS, FEWEST_DRAWS = 2**15, 2**19, 64
 REFUTING_ERRORS = 5.5  # Standard errors. Of 10,000 numbers, none passes this by chance.
 MOST_CLASSES = 8  # Of exchangeable particles. The search costs their square.
+MOST_SHAKEN = 128  # Classes that are each tested for whether the sets read them.
 
 # Learning: invariant features.
 MOST_INVARIANTS = 24  # With the default network, they leave room under MOST_PARAMETERS.
-MOST_PAIRED = 1024  # Particles whose neighbours are counted, at the cost of all pairs.
-MOST_BEADS = 8  # Of a chain, between which distances are offered.
+# Particles whose neighbours are counted, at the cost of all pairs. With no symmetry of space they
+# are more likely oscillators in a mean field, whose step costs far less.
+MOST_PAIRED, MOST_PAIRED_WITHOUT_SPACE = 1024, 32
 SHELLS = (1.4, 1.9, 1.1)  # In spacings: past the first neighbours, at the second, and at contact.
 MOST_COMPONENTS = 4  # A longer axis is one of the lattice.
 FIELD_SCALES = (5, 3, 2)  # Doublings of the smoothing in 1, 2 and 3-D: droplets of some 100 sites.
 # The states on which features are chosen: several for each, and a tenth of a second's worth.
 FEWEST_CHOOSING_STATES, MOST_CHOOSING_STATES, CHOOSING_NUMBERS = 96, 1024, 2**21
 # Shares of variance. A feature is left out if the others give all but the first, and comes first
-# if it explains the second of the sets' closeness. Features that miss the third are of no use.
+# if it explains the second of the sets' closeness. Missing the third of both sets, they are no use.
 LEAST_NOVELTY, LEAST_GAIN, MOST_UNEXPLAINED = 1e-5, 0.02, 0.5
+LEAST_VARIATION = 2048  # In roundings. The network would magnify those of a steadier feature.
+ORDER_GAIN = 0.1  # Bond order costs up to ten steps, so it must explain this much more of a set.
 
 # Learning: when to stop.
 WILD_LOG_RATIO = 3.0  # The square of one wild burst would swamp the residual in rounding errors.

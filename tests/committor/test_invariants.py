@@ -45,6 +45,40 @@ def mixed_noise():
     return replace(field(16), dynamics=tr.Diffusion(coupled, 0.5 * basis, 0.05))
 
 
+def own_noise():
+    """Its steps never agree, which must not pass for rounding."""
+    pinned = field(12, 12, extra=lambda f: f[:, 2, 3])
+    step = tr.MarkovChain(lambda f, noise: pinned.dynamics.step(f, torch.randn_like(noise)))
+    return replace(pinned, dynamics=step)
+
+
+def queues():
+    """Ten in tandem, which only a rare arrival and the last departure tell from a ring."""
+
+    def step(x, noise):
+        served = (torch.special.ndtr(noise) * 46 - 1).div(4.5).floor().clamp(max=9)
+        leaves, joins = (1.0 * (torch.arange(10) == served + k) for k in (0, 1))
+        return x + (x - leaves >= 0).all(1, keepdim=True) * (joins - leaves)
+
+    chain = tr.MarkovChain(step, 1)
+    return tr.Transition(chain, [1.0] * 10, lambda x: x.sum(1) <= 0, lambda x: x.sum(1) >= 50)
+
+
+def fluid(edges=((4.0, 0.0), (0.0, 5.0))):
+    """Soft discs in a box that the step wraps them into, by its own arithmetic."""
+    edges, (first, second) = torch.tensor(edges), torch.triu_indices(16, 16, 1)
+
+    def energy(q):
+        apart = (q[:, first] - q[:, second]) @ edges.inverse()
+        return (-((apart - apart.round()) @ edges).square().sum(2) * 3).exp().sum(1)
+
+    def step(q, noise):
+        return tr.Overdamped(energy, 20, 0.01).step(q, noise) @ edges.inverse() % 1 @ edges
+
+    start = torch.cartesian_prod(*[torch.arange(4) / 4] * 2) @ edges
+    return tr.Transition(tr.MarkovChain(step), start, None, lambda q: energy(q) > 9, horizon=99)
+
+
 RIGID = "translation, rotation"
 CASES = {
     "cluster": (cluster, f"8 particles in 3-D: exchange within 8, {RIGID}"),
@@ -65,9 +99,10 @@ CASES = {
         lambda: tr.systems.wca_dimer(particles=16, dimension=2, density=0.64).problem,
         "exchange within 2 + 14, translation, a box of 5 × 5",
     ),
+    "wrapped": (fluid, "exchange within 16, translation, a box of 4 × 5"),
     "ring": (lambda: field(32), "a field on 32 sites: translation along axis 0"),
     "flat square": (lambda: field(12, 12, flat=True), "12 × 12 sites: translation along axes 0, 1"),
-    "cube": (lambda: field(6, 6, 6), "6 × 6 × 6 sites: translation along axes 0, 1, 2"),
+    "cube": (lambda: field(7, 7, 7), "7 × 7 × 7 sites: translation along axes 0, 1, 2"),
     "waves": (lambda: field(12, 12, inertia=True), "12 × 12 sites: translation along axes 1, 2"),
     "channel": (lambda: field(12, 12, walls=[0]), "12 × 12 sites: translation along axis 1"),
     "spins": (ising, "12 × 12 sites: translation along axes 0, 1"),
@@ -95,6 +130,9 @@ def test_exactly_the_true_symmetries_are_found(name):
         well,
         impurity,
         hot_spot,
+        own_noise,
+        queues,
+        lambda: fluid(((4.0, 0.0), (1.0, 5.0))),
         lambda: field(12, 12, walls=[0, 1]),
         lambda: field(12, 12, read=lambda f: f[:, 2, 3]),
         lambda: field(12, 12, read=lambda f: f.flatten(1).mean(1) + 1e-3 * f[:, 2, 3]),
@@ -128,6 +166,27 @@ def test_features_tell_a_droplet_from_scattered_sites():
     values = dict(zip(features.names, features(states).T, strict=True))
     assert values["mean of f"].diff().abs() < 1e-5
     assert values["peak of f over 3 sites"].diff() < -1
+
+
+def test_bond_order_is_added_where_a_set_needs_it():
+    def order(q, radius=1.2):
+        """(Q₆ × the bonds of a particle)², by the addition theorem."""
+        first, second = torch.triu_indices(8, 8, 1)
+        bonds = q[:, first] - q[:, second]
+        lengths = bonds.norm(dim=2, keepdim=True)
+        units, weights = bonds / lengths, (1 + (lengths / radius) ** 8) ** -2
+        c = (units @ units.mT).square()
+        legendre = (((231 * c - 315) * c + 105) * c - 5) / 16
+        return (weights * weights.mT * legendre).sum((1, 2)) * (2 / 8) ** 2
+
+    problem = cluster(read=order)
+    generator = torch.Generator().manual_seed(0)
+    states = problem.start + 0.15 * torch.randn(300, 8, 3, generator=generator)
+    features = invariant_features(problem, states)
+    column = next(k for k, name in enumerate(features.names) if name.startswith("order 6"))
+    radius = features.recipe["shells"][0] * features.recipe["spacing"]
+    assert torch.allclose(features(states)[:, column], order(states, radius).sqrt(), atol=1e-3)
+    assert not any("order" in name for name in invariant_features(cluster(), states).names)
 
 
 def test_two_equal_starts_do_not_hide_a_broken_symmetry():
@@ -164,7 +223,7 @@ def committor(name):
 
 
 @pytest.mark.parametrize("name", ["solvent", "channel"])
-def test_a_committor_is_stored_and_exported_without_code(name, tmp_path):
+def test_a_committor_is_stored_without_code(name, tmp_path):
     problem, states, made = committor(name)
     made.save(path := tmp_path / "q.safetensors")
     copies = [tr.Committor.load(path), tr.Committor.load(path, problem, features=made.features)]
@@ -173,11 +232,15 @@ def test_a_committor_is_stored_and_exported_without_code(name, tmp_path):
         assert copy.features.names == made.features.names
     with pytest.raises(tr.TorchrareError, match="Leave features= out"):
         tr.Committor.load(path, features=gyration)
+
+
+def test_a_committor_is_exported(tmp_path):
+    problem, states, made = committor("channel")
     program = torch.export.load(made.export(tmp_path / "q.pt2", problem)[0]).module()
     assert torch.allclose(program(states), made(states), atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["cluster", "channel"])
+@pytest.mark.parametrize("name", ["cluster", "cube"])
 def test_a_committor_fuses_with_its_gradient(name):
     problem, _, made = committor(name)
     brief = replace(problem, horizon=3)

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare import devices, policy
-from torchrare.closeness import closeness
 from torchrare.committor.invariants.features import VERSION, Invariants
 from torchrare.committor.invariants.fields import field_recipe
 from torchrare.committor.invariants.particles import particle_recipe
-from torchrare.committor.invariants.trial import Trial
+from torchrare.committor.invariants.trial import Trial, read_sets
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.problems import Transition
@@ -43,11 +42,18 @@ def invariant_features(problem: Transition, states: Any) -> Invariants | None:
             states = torch.cat([states, trial.probes])
             recipe = particle_recipe(trial, states)
             recipe = recipe or field_recipe(trial, states, problem.dynamics.inertia_time > 0)
-        if recipe is None:
+        if recipe is None or not recipe.pop("knows_box", True):
             return None
         recipe |= {"version": VERSION, "shape": list(states.shape[1:]), "names": None}
-        names = _chosen(problem, Invariants(recipe), states)
-    return Invariants(recipe | {"names": names}) if names else None
+        names, missed = _chosen(problem, Invariants(recipe), states)
+        if recipe.get("shells") and max(missed) > policy.ORDER_GAIN:
+            ordered = recipe | {"ordered": True}
+            more, rest = _chosen(problem, Invariants(ordered), states)
+            if sum(rest) < sum(missed) - policy.ORDER_GAIN:
+                recipe, names, missed = ordered, more, rest
+    if not names or min(missed) > policy.MOST_UNEXPLAINED:
+        return None
+    return Invariants(recipe | {"names": names})
 
 
 def _checked(problem: Any, states: Any) -> Tensor:
@@ -67,15 +73,17 @@ def _checked(problem: Any, states: Any) -> Tensor:
     return states.detach().to(start)
 
 
-def _chosen(problem: Transition, pool: Invariants, states: Tensor) -> list[str]:
-    """First the features that best explain the sets, and then in order those that add something."""
+def _chosen(problem: Transition, pool: Invariants, states: Tensor) -> tuple[list[str], list[float]]:
+    """First the features that best explain the sets, and then in order those that add something.
+
+    Also gives the share of the variance of each set's closeness that they miss.
+    """
     rows = max(policy.FEWEST_CHOOSING_STATES, policy.CHOOSING_NUMBERS // pool.numbers)
     states = states[:: max(1, len(states) // min(rows, policy.MOST_CHOOSING_STATES))]
     if len(states.unique(dim=0)) < policy.FEWEST_CHOOSING_STATES // 2:
-        return pool.names[: policy.MOST_INVARIANTS]
+        return pool.names[: policy.MOST_INVARIANTS], [0.0]
     columns = _standardised(pool(states))
-    sets = [inside for inside in (problem.in_a, problem.in_b) if inside is not None]
-    margins = _standardised(torch.stack([closeness(inside)(states) for inside in sets], 1))
+    margins = _standardised(read_sets(problem, states)[:, 0])
     left, unexplained, chosen = columns, margins, []
     while len(chosen) < policy.MOST_INVARIANTS:
         novelty = left.square().sum(0)
@@ -86,14 +94,15 @@ def _chosen(problem: Transition, pool: Invariants, states: Tensor) -> list[str]:
         along = left[:, best : best + 1] / novelty[best].sqrt()
         left, unexplained = (x - along @ (along.T @ x) for x in (left, unexplained))
         chosen.append(best)
-    if unexplained.square().sum(0).max() > policy.MOST_UNEXPLAINED:
-        return []
-    return [pool.names[column] for column in sorted(chosen)]
+    missed = unexplained.square().sum(0)[margins.any(0)]
+    return [pool.names[column] for column in sorted(chosen)], missed.tolist() or [0.0]
 
 
 def _standardised(values: Tensor) -> Tensor:
-    """Centred columns of length 1, or 0 for those that vary by no more than rounding."""
-    least = 16 * torch.finfo(values.dtype).eps * values.double().norm(dim=0).cpu()
+    """Centred columns of length 1, or 0 for those that vary by little more than rounding."""
+    least = (
+        policy.LEAST_VARIATION * torch.finfo(values.dtype).eps * values.double().norm(dim=0).cpu()
+    )
     centred = values.cpu().double() - values.cpu().double().mean(0)
     length = centred.norm(dim=0)
     return torch.where(length > least, centred / length, 0)

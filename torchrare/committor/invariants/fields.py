@@ -15,7 +15,8 @@ from torchrare.constants import like
 Recipe = dict[str, Any]
 Columns = Iterator[tuple[str, Tensor]]
 
-_FLOOR = 1e-12  # Under a root or a logarithm, for a field that is exactly uniform.
+_FLOOR = 1e-12  # Under a root, for a field that is exactly uniform.
+_FARTHEST = 50  # In steps between the phases. Its 16th power fits in a float32.
 
 
 def field_recipe(trial: Trial, states: Tensor, has_momenta: bool) -> Recipe | None:
@@ -31,7 +32,7 @@ def field_recipe(trial: Trial, states: Tensor, has_momenta: bool) -> Recipe | No
     recipe: Recipe = {"kind": "field", "view": list(view), "lattice": lattice}
     recipe |= {"periodic": periodic, "momenta": has_momenta and shape[0] == 2}
     longest = max(view[axis] for axis in lattice)
-    scales = min(policy.FIELD_SCALES[len(lattice) - 1], max(1, int(math.log2(longest)) - 2))
+    scales = min(policy.FIELD_SCALES[len(lattice) - 1], max(1, int(math.log2(longest / 3))))
     recipe["strides"] = [2**level for level in range(scales)]
     field = Field(recipe)
     some = field.components(states[:: max(1, states.numel() // 2**18)])
@@ -52,7 +53,7 @@ def _is_periodic(trial: Trial, body: tuple[int, ...]) -> bool:
         return Move(body, lambda parts: parts.roll(sites, 2))
 
     # Spins are updated on one sublattice after another, which only an even shift respects.
-    is_checkered = not trial.is_smooth and not body[0] % 2
+    is_checkered = trial.jumps and trial.noise.numel() >= trial.probes.numel() and not body[0] % 2
     return trial.keeps_sets(shift(1)) and trial.keeps_dynamics(shift(1 + is_checkered))
 
 
@@ -115,7 +116,7 @@ class Field:
             yield from columns
 
     def _columns(self, name: str, f: Tensor, p: Tensor | None, low: float, high: float) -> Columns:
-        u = (f - low) * (1 / (high - low))
+        u = ((f - low) * (1 / (high - low))).clamp(-_FARTHEST, _FARTHEST)
         mean = _mean(u)
         yield f"mean of {name}", mean
         if p is not None:

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import torch
+from numpy.polynomial import Legendre, Polynomial
 from torch import Tensor
 
 from torchrare import policy
@@ -15,8 +16,11 @@ from torchrare.constants import beside
 
 Recipe = dict[str, Any]
 Columns = Iterator[tuple[str, Tensor]]
+Vectors = list[Tensor]  # One for each axis: eager torch is slow to sum over a short last one.
 
 _AXES = "xyz"
+# Stored recipes rest on these: of more tagged particles than a solute has, only some beads count.
+_LARGEST_SOLUTE, _BEADS = 4, 8
 _TINY = 1e-6  # In squared spacings. It keeps the gradient of a root finite.
 
 
@@ -26,8 +30,10 @@ def particle_recipe(trial: Trial, states: Tensor) -> Recipe | None:
         return None
     classes, (count, axes) = recipe["classes"], recipe["body"]
     read = recipe["read"] if any(recipe["read"]) else [True] * len(classes)
-    if sum(len(one) for one, seen in zip(classes, read, strict=True) if seen) > policy.MOST_PAIRED:
-        return None
+    has_space = axes > 1 and bool(recipe["free"] or recipe["blocks"][0][1:] or any(recipe["box"]))
+    most = policy.MOST_PAIRED if has_space else policy.MOST_PAIRED_WITHOUT_SPACE
+    centres = sum(len(members) for members, seen in zip(classes, read, strict=True) if seen)
+    shells = list(policy.SHELLS) if centres * count <= most**2 else []
     some = states[:: max(1, len(states) // 16)].reshape(-1, recipe["parts"], count, axes)[:, 0]
     apart = _nearest(some[:, :: max(1, count // 64), None] - some[:, None], recipe["box"])
     # A low quantile finds the bonds in a dilute gas too.
@@ -37,8 +43,8 @@ def particle_recipe(trial: Trial, states: Tensor) -> Recipe | None:
         before, after = (x.reshape(-1, 2, count, axes) for x in (trial.probes, trial.drifted))
         ratio = (after[:, 0] - before[:, 0]) / before[:, 1]
         speeds = [float(ratio[:, members].nanmedian().nan_to_num(1, 1, 1)) for members in classes]
-    scales = {"spacing": spacing or 1.0, "speeds": speeds, "shells": list(policy.SHELLS)}
-    return recipe | scales | {"kind": "particles", "read": read}
+    scales = {"spacing": spacing or 1.0, "speeds": speeds, "shells": shells}
+    return recipe | scales | {"kind": "particles", "read": read, "ordered": False}
 
 
 class Particles:
@@ -56,14 +62,14 @@ class Particles:
         self._tagged = [k for k, members in enumerate(classes) if len(members) <= 2]
         self._crowds = [k for k, members in enumerate(classes) if len(members) > 2]
         self._read = [k for k, seen in enumerate(recipe["read"]) if seen]
-        # Of a long chain, the distances among some beads: those in the sets, and evenly spread.
-        stride = math.ceil(len(self._tagged) / policy.MOST_BEADS) or 1
-        named = self._read if len(self._read) <= policy.MOST_BEADS else []
-        kept = {*self._tagged[::stride], *self._tagged[-1:], *named}
-        self._beads = [k for k in self._tagged if k in kept]
-        self._is_chain = len(self._tagged) > policy.MOST_CLASSES // 2
-        centres = sum(len(classes[k]) for k in self._read)
-        self.numbers = math.prod(recipe["body"]) * (len(classes) if self._is_chain else centres)
+        self._is_chain = len(self._tagged) > _LARGEST_SOLUTE
+        named = self._read if len(self._read) <= _BEADS else []
+        spread = self._tagged[:: math.ceil(len(self._tagged) / _BEADS) or 1] + self._tagged[-1:]
+        self._beads = [k for k in self._tagged if k in spread or k in named]
+        # Those of a solute that the sets read, or the whole of a chain.
+        self._solute = [k for k in self._tagged if k in self._read or self._is_chain]
+        centres = sum(len(classes[k]) for k in {*self._read, *self._solute})
+        self.numbers = math.prod(recipe["body"]) * (centres if recipe["shells"] else 1)
 
     def description(self) -> str:
         recipe, (count, axes) = self._recipe, self._recipe["body"]
@@ -81,7 +87,8 @@ class Particles:
         parts = states.reshape(-1, recipe["parts"], *recipe["body"])
         q = parts[:, 0] / recipe["spacing"]
         p = parts[:, 1] if recipe["parts"] == 2 else None
-        groups = [self._bonds(q, p), self._places(q, p), self._shape(q, p), *self._surroundings(q)]
+        groups = [self._bonds(q, p), self._places(q, p), self._shape(q, p)]
+        groups += self._surroundings(q, p) if recipe["shells"] else []
         while groups:  # By turns, so that a cut leaves some of each.
             firsts = [next(group, None) for group in groups]
             groups = [group for group, first in zip(groups, firsts, strict=True) if first]
@@ -121,36 +128,70 @@ class Particles:
             if length.shape[1] > 1:
                 yield f"spread of the distances of {name}", _moments(length)[1]
 
-    def _surroundings(self, q: Tensor) -> Iterator[Columns]:
-        crowds = [(self._labels[k], self._of(q, k), self._box(k)) for k in self._crowds]
+    def _surroundings(self, q: Tensor, p: Tensor | None) -> Iterator[Columns]:
         centres = [k for k in self._read if k in self._crowds or not self._is_chain]
-        for kind in centres:
-            own, name = self._of(q, kind), self._labels[kind]
-            for other, (label, crowd, _) in zip(self._crowds, crowds, strict=True):
-                box = self._box(kind, other)
-                yield self._shells(f"{label} about {name}", own, crowd, box, kind == other)
-        solute = [k for k in centres if k in self._tagged]
-        if sum(len(self._classes[k]) for k in solute) > 1:  # What gets between them matters most.
-            own = torch.cat([self._of(q, k) for k in solute], 1)
-            middle = own[:, :1] + _nearest(own - own[:, :1], self._box(*solute)).mean(1, True)
-            for label, crowd, box in crowds:
-                yield self._shells(f"{label} about the solute's centre", middle, crowd, box, False)
-        if self._is_chain and q.shape[1] <= policy.MOST_PAIRED:
-            yield self._shells("all about all", q, q, self._box(*self._tagged), True)
+        for kind, other in product(centres, self._crowds):
+            name = self._labels[other] + f" about {self._labels[kind]}" * (kind != other)
+            apart = self._apart(self._of(q, kind), self._of(q, other), kind, other)
+            yield self._shells(name, apart, kind == other)
+            if kind == other and self._recipe["ordered"] and len(apart) > 1:
+                yield self._order(name, apart)
+        if not self._solute:
+            return
+        own = torch.cat([self._of(q, k) for k in self._solute], 1)
+        if self._is_chain:
+            yield self._shells("the chain", self._apart(own, own, *self._solute), True)
+        for kind in self._crowds:
+            crowd, name = self._of(q, kind), self._labels[kind]
+            if self._is_chain:
+                yield self._shells(f"{name} about the chain", self._apart(own, crowd, kind), False)
+            elif own.shape[1] > 1:
+                arms = _nearest(own - own[:, :1], self._box(*self._solute))
+                middle = arms.mean(1, keepdim=True)
+                amid = self._apart(own[:, :1] + middle, crowd, kind)
+                yield self._shells(f"{name} amid the solute", amid, False)
+                yield self._pushes(kind, arms - middle, self._apart(own, crowd, kind), p)
 
-    def _shells(
-        self, name: str, centres: Tensor, others: Tensor, box: list[float], is_same: bool
-    ) -> Columns:
-        """Moments of the smooth number of `others` within each radius of one of `centres`."""
-        squared = _nearest(centres[:, :, None] - others[:, None], box).square().sum(3)
-        eighth = squared.square().square()
-        found = {}
-        for radius in self._recipe["shells"]:
-            near = (radius**8 / (radius**8 + eighth)).sum(2) - float(is_same)
-            found[radius] = _moments(near)[: centres.shape[1]]
-        for order in range(min(4, centres.shape[1])):
-            for radius, moments in found.items():
+    def _apart(self, centres: Tensor, others: Tensor, *kinds: int) -> Vectors:
+        along = zip(centres.unbind(2), others.unbind(2), self._box(*kinds), strict=True)
+        return [_nearest(x[:, :, None] - y[:, None], [side]) for x, y, side in along]
+
+    def _shells(self, name: str, apart: Vectors, is_own: bool) -> Columns:
+        """Moments, over the centres, of their smooth number of neighbours within each radius."""
+        radii = self._recipe["shells"]
+        found = [_moments(near.sum(2) - float(is_own)) for near in _within(radii, apart)]
+        for order in range(min(4, apart[0].shape[1])):
+            for radius, moments in zip(radii, found, strict=True):
                 yield f"moment {order + 1} of {name} within {radius:g}", moments[order]
+
+    def _pushes(self, kind: int, arms: Tensor, apart: Vectors, p: Tensor | None) -> Columns:
+        """Whether the neighbours of a solute sit so as to stretch it, or move so."""
+        radii, outward = self._recipe["shells"], list(arms[:, :, None].unbind(3))
+        along = {"push": _dot(apart, outward)}
+        if p is not None:
+            along["flow"] = _dot(list(self._of(p, kind)[:, None].unbind(3)), outward)
+        for radius, near in zip(radii, _within(radii, apart), strict=True):
+            for what, value in along.items():
+                name = f"{what} of {self._labels[kind]} within {radius:g}"
+                yield name, (near * value).sum((1, 2))
+
+    def _order(self, name: str, apart: Vectors) -> Columns:
+        """Steinhardt's Q₆ and Q₄, or in a plane |ψ₆| and |ψ₄|, times the bonds of a particle."""
+        squared = _dot(apart, apart)
+        inverse = (squared + _TINY).rsqrt()
+        x, y, *z = (along * inverse for along in apart)
+        near = next(_within(self._recipe["shells"], apart)).square()
+        near = near * squared * inverse.square()  # No particle has a bond to itself.
+        powers = [(near, 0 * near)]  # The two parts of near × (x + iy)^m.
+        for _ in range(6):
+            real, imaginary = powers[-1]
+            powers.append((real * x - imaginary * y, real * y + imaginary * x))
+        for degree in (6, 4):
+            sums = []
+            for m in range(degree + 1) if z else [degree]:
+                along = _legendre(degree, m, z[0]) if z else 1.0
+                sums += [(along * part).sum(2).mean(1) for part in powers[m][: 1 + (m > 0)]]
+            yield f"order {degree} of {name}", (_dot(sums, sums) + _TINY).sqrt()
 
     def _shape(self, q: Tensor, p: Tensor | None) -> Columns:
         """Invariants of the inertia, along the axes that have no period."""
@@ -162,7 +203,7 @@ class Particles:
             if recipe["box"][block[0]]:
                 continue
             name, columns = _axes(block), [centred[..., axis] for axis in block]
-            squared = _total(x * x for x in columns)
+            squared = _dot(columns, columns)
             size = squared.mean(1) + _TINY
             yield f"radius of gyration in {name}", size.sqrt()
             if p is not None:
@@ -170,6 +211,10 @@ class Particles:
                 yield f"swelling in {name}", swelling.mean(1)
             if len(block) == 1:
                 yield f"skewness in {name}", (columns[0] * squared).mean(1) / (size * size.sqrt())
+                width = size.sqrt() / 3
+                for end, sign in (("top", 1), ("bottom", -1)):
+                    soft = (columns[0] * (sign / width[:, None])).logsumexp(1)
+                    yield f"{end} in {name}", soft * width
             else:
                 rows = [[(x * y).mean(1) / size for y in columns] for x in columns]
                 yield f"anisotropy in {name}", _total(x * x for row in rows for x in row)
@@ -178,6 +223,8 @@ class Particles:
                     yield "roundness", a * (d * f - e * e) - b * (b * f - 2 * c * e) - c * c * d
                 lopsided = _total((x * squared).mean(1).square() for x in columns)
                 yield f"skewness² in {name}", lopsided / size**3
+                reach = (squared / size[:, None]).square().square().mean(1) + _TINY
+                yield f"outermost in {name}", (reach.sqrt().sqrt() * size).sqrt()
             yield f"kurtosis in {name}", squared.square().mean(1) / size.square()
             for kind in self._read if len(self._classes) > 1 and not self._is_chain else ():
                 radius = (self._of(squared, kind).mean(1) + _TINY).sqrt()
@@ -214,6 +261,25 @@ def _nearest(apart: Tensor, box: list[float]) -> Tensor:
         return apart - box[0] * (apart * (1 / box[0])).round()
     axes = zip(apart.unbind(-1), box, strict=True)
     return torch.stack([_nearest(along, [side]) for along, side in axes], -1)
+
+
+def _within(radii: list[float], apart: Vectors) -> Iterator[Tensor]:
+    eighth = _dot(apart, apart).square().square()
+    return (radius**8 / (radius**8 + eighth) for radius in radii)
+
+
+def _dot(first: Vectors, second: Vectors) -> Tensor:
+    return _total(x * y for x, y in zip(first, second, strict=True))
+
+
+def _legendre(degree: int, m: int, z: Tensor) -> Tensor:
+    """The factor of (x + iy)^m in a spherical harmonic, which also stands for that of -m."""
+    norm = math.sqrt((1 + (m > 0)) * math.factorial(degree - m) / math.factorial(degree + m))
+    terms = Legendre.basis(degree).deriv(m).convert(kind=Polynomial).coef[::-2] * norm
+    value = torch.full_like(z, terms[0])
+    for term in terms[1:].tolist():
+        value = value * (z * z) + term
+    return value * z if (degree - m) % 2 else value
 
 
 def _moments(values: Tensor) -> list[Tensor]:
