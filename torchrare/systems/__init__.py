@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchrare.systems.droplet import nucleation
     from torchrare.systems.fibre import optical_fibre
     from torchrare.systems.phase_field import allen_cahn
+    from torchrare.systems.queues import tandem_queue
     from torchrare.systems.study import Study, View
     from torchrare.systems.walks import drifted_brownian, gaussian_walk
     from torchrare.systems.wells import (
@@ -39,6 +40,7 @@ __all__ = [
     "nucleation",
     "optical_fibre",
     "parameters",
+    "tandem_queue",
     "three_hole",
     "underdamped_double_well",
     "wca_dimer",
@@ -56,6 +58,7 @@ _SYSTEMS = {
     "nucleation": (".droplet", "A droplet of the stable phase that grows in a plane field"),
     "lj7": (".cluster", "Seven discs that rearrange from a hexagon to a trapezoid"),
     "wca-dimer": (".dimer", "A bond that stretches in a periodic fluid of soft spheres"),
+    "tandem-queue": (".queues", "Two queues in a row that overflow a shared buffer"),
     "gaussian-walk": (".walks", "The far tail of a random walk at a final time"),
     "optical-fibre": (".fibre", "A light pulse that random birefringence spreads too wide"),
     "alanine-dipeptide": (".dipeptide", "A peptide in vacuum that flips from C7eq to C7ax"),
