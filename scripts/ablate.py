@@ -35,9 +35,8 @@ def with_policy(**values: Any) -> Switch:
 def without_source(name: str) -> Switch:
     choose = Learner._choose_starts
 
-    def from_the_others(learner: Learner) -> Any:
-        learner._sources.pop(name, None)
-        return choose(learner)
+    def from_the_others(learner: Learner, sources: dict[str, Any], states: int) -> Any:
+        return choose(learner, {key: x for key, x in sources.items() if key != name}, states)
 
     return lambda: patch.object(Learner, "_choose_starts", from_the_others)
 

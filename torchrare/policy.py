@@ -7,6 +7,7 @@ They decide what an estimate costs, and when it warns.
 EXITS_PER_WALKER = 16  # Twice the shortest burn-in, which then wastes a third of the cycles.
 # A pilot's walkers. The most give the frequency of a mode to 5%, and the fewest still see a drift.
 MOST_WALKERS, FEWEST_WALKERS, WALKERS_IF_BLACK_BOX = 256, 32, 16
+USUAL_CYCLE = 50  # In steps. It only tells whether the most walkers are cheap.
 FEWEST_CYCLES = 8  # Of burn-in, so that the quarter which is tested holds two.
 MOST_CYCLES = 512  # A longer burn-in would cost several times the splitting that it serves.
 DRIFT = 3  # In standard errors. Three quantities are tested, so 1% of pilots double by chance.
@@ -53,6 +54,9 @@ RESCUE_DEPTH, RESCUE_LENGTH = 20, 2000  # Generous guesses, which only bound tho
 COLD_RUNS, HOT_RUNS = 10, 6
 # The hottest run has this depth, at which every channel is in use; but it is always heated.
 HOTTEST_DEPTH, LEAST_HEAT = 4, 2.0
+# No run is heated beyond the first that had this depth. If none had, the heat grows by this power.
+EASY_DEPTH, REHEATING = 1.0, 1.5
+FALSE_DEPTH = 1.5  # Learning starts again if the depth turns out to be this many times smaller.
 # A run's replicas. With these it yields about as many distinct states as a round takes.
 STATES_PER_EXPLORER, FEWEST_EXPLORERS, SHOOTING_EXPLORERS = 32, 16, 64
 EXPLORING_KILL = 3  # One in so many. Large kills make few waits for the last path.
@@ -70,9 +74,26 @@ BURSTS_PER_STATE = 8  # Enough to take the noise out of the residual. More gaine
 BURST_SCATTER = 1.5
 LAG_SHARE, SHORTEST_LAG = 0.25, 8  # Of a reactive path, and in steps: q crosses it in a few fits.
 FALL_WITHOUT_HITS = 3.0  # Of log h, when every burst ends with h = 0, which has no logarithm.
-PROBED_STATES = 256  # Enough to tell whether a step has a gradient, and whether it leaps.
+# Enough to tell whether a step has a gradient, and whether it leaps. Large states are fewer.
+PROBED_STATES, PROBED_NUMBERS = 256, 2**15
 # With this mean share of q in leaps, the tries that find them are worth their cost.
 LEAP_SHARE, LEAPING_TRIES = 0.02, 9
+
+# A step that jumps is guided by these evenly spread tries, which cover only a few draws well.
+JUMPING_TRIES, MOST_DRAWS_FOR_JUMPS = 17, 4
+
+# Learning: its price, in the nominal seconds of `engine/prices.py`.
+USUAL_ROUNDS = 6  # An allowance is shared out as if for these.
+DEAREST_ROUND = 20.0  # With no allowance. Paths of 1e5 steps would make a full round take minutes.
+# A dear round shrinks no further: a fit needs as many states as half its parameters, and shorter
+# bursts and lives would show only the rattling within a well.
+STATES_IF_DEAR, LAG_IF_DEAR, SHORTEST_LIFE = 256, 64, 2048
+FIT_SECONDS_PER_STATE, COMPILING_SECONDS = 1.5e-4, 1.0
+BURST_DEARNESS = 3.0  # In plain steps: a guided step costs about six, and bursts end halfway.
+
+# A ξ is read at every step if it costs under this share of one. Otherwise it is read until it
+# costs one part in so many of the steps between readings, or once in the longest period.
+CHEAP_XI, PERIOD_PER_DEARNESS, LONGEST_PERIOD = 0.5, 8, 32
 
 # Learning: fitting.
 ROUNDS_KEPT = 4  # Older bursts were guided by a network that is now known to be wrong.
@@ -137,28 +158,51 @@ SHORT_OF_TOLERANCE = 3  # Learning that is cut short within this factor of it do
 # The cost of a fit grows with its states, and a pilot should not outgrow the sample.
 LEARNING_FILL, PILOT_FILL = 4, 16
 
-# The pilots of `estimate`. A size counts all paths, or the replicas of all runs.
-PILOT_RUNS = 64  # They give the variance of AMS to about 20%.
+# What `estimate`, and splitting in `estimate_time`, spend. Prices are in nominal seconds.
+CHEAP_SECONDS = 0.15  # A pilot of this price is no dearer than compiling its kernel.
+INSTANT_SECONDS = 0.05  # A sample of this price is drawn even when the time is up.
+FEW_SECONDS = 6.0  # Learning may always have these, unless brute force is as cheap.
+LEARNING_WORTH = 0.3  # Of the price of the answer without it: the most that it can waste.
+# Learning is first brief. On the three-hole that takes a quarter of the time, and guides as well.
+BRIEF_STATES, BRIEF_HIDDEN, BRIEF_ROUNDS, BRIEF_TOLERANCE = 1024, (16, 16), 8, 0.2
+WORTH_TUNING = 3.0  # A dearer sample by AMS repays further pilots, and another kernel.
+HANDICAP = 4.0  # On the price that a doubtful pilot foretells, which is mostly too low.
+STEPS_PER_BIRTH = 4  # Starting a path costs about as much.
+LONGEST_WAIT = 50  # In mean reactive paths. The tail of a wait in a well is exponential.
+
+# Their pilots. A size counts all paths, or the replicas of all runs.
+# The usual runs give the variance of AMS to 20%, and those that may plan a sample to 40%.
+PILOT_RUNS, PLANNING_RUNS, FEWEST_RUNS = 64, 16, 8
 # A run has this many replicas for each factor e in 1 / p, which keeps its estimate from being
 # very skewed. Beyond the most, more runs are as good, and give a better error bar.
 REPLICAS_PER_DEPTH, FEWEST_REPLICAS, MOST_REPLICAS = 6, 64, 2048
-DEEPEST = 100  # A committor that promises less than exp(-100) is more likely wrong than right.
+DEEPEST = 100  # A pilot that finds less than exp(-100) is more likely wrong than right.
 PILOT_KILL = 4  # One in so many: a quarter costs 15% more variance than one at a time.
 PILOT_PATHS = 8192  # Their largest 270 weights give the tail index to 6%.
+GUIDED_RUNS, PATHS_PER_RUN = 512, 16  # Many runs make a steady error bar, which needs less margin.
+PLAIN_HITS, PLAIN_SIGMAS = (
+    16,
+    2.5,
+)  # They give the cost of brute force to 25%, which is allowed for.
+HOPELESS = 0.85  # With this relative error, one run holds nearly all of the estimate.
 NOISY = 0.2  # A pilot with a larger relative error says too little of its own variance.
 AGREEMENT = 0.999  # The level of two intervals that must overlap. A job compares up to ten pairs.
 HOPELESS_TAIL = 0.7  # Below this, the tail index may still fall to a sound one as a sample grows.
-# The sample is drawn once, so its size rests on the pilot alone. That grows by this factor, at
-# most so many times, until the sample is at most this many times as large.
-GROWTH, MOST_GROWTHS, MOST_EXTRAPOLATION = 4, 3, 24
-MARGIN = 1.8  # On the variance, so that the noise in two error bars seldom makes it miss.
+# The sample is drawn once, so its size rests on the pilot alone. That grows by this factor, to at
+# most so many times the usual size, until the sample is at most this many times as large.
+GROWTH, MOST_GROWTH, MOST_EXTRAPOLATION = 4, 64, 24
+# On the variance, over the root of a pilot's runs. The noise in two error bars then seldom misses.
+MARGIN_FOR_ONE_RUN = 6.4
 MARGIN_PER_TAIL = 1.5  # A sample's variance grows with its size when its weights have a tail.
+# Unequal stages. A third pass each, which resolves a well, and costs 25% more variance than AMS.
+STAGE_SHARE, STAGING_GAIN = 1 / 3, 2.0
+STAGE_PATHS, MOST_STAGE_PATHS, MOST_STAGE_RATIO = 24, 2**15, 256  # With the fewest, few runs die.
+LEAST_STAGE_VARIANCE = 0.5  # Nearly all pass the last stage, but a pilot is too small to be sure.
 # Whole paths need more tries than bursts: on the three-hole at dt = 0.05, 27 have a sound tail
 # where 9 do not. Each is compiled as another step, so only for states of up to so many numbers.
 PATH_TRIES, LARGEST_FOR_PATH_TRIES = 27, 32
 # Of a time budget: learning's share of the whole, and a pilot's or the sample's of what is left.
 LEARNING_SHARE, PILOT_SHARE, SAMPLE_SHARE = 0.5, 0.15, 0.9
-SMALL_PILOT = 8  # Where time is short or steps are dear, a pilot this many times smaller is first.
 PATH_BYTES, FEWEST_PATHS = 2**27, 64  # Kept paths: enough to draw, and small enough to save.
 
 # Learning a coordinate of the positions, for the reactive flux.
@@ -193,4 +237,5 @@ ARRIVALS_FOR_COST = 10  # They give the cost of brute force to 30%.
 FLUX_PILOTS_SHARE = 0.25
 PLAIN_PATHS, PATHS_PER_PLAIN_RUN = 64, 16
 PLAIN_STEPS, PLAIN_STEPS_IF_BLACK_BOX = 2048, 32  # The least for a pilot path: some tens of cycles.
+PLAIN_PILOT_SECONDS = 1.0  # Nominal. Where steps are dear, the first pilot is shorter.
 SPLITTING_PILOT_REPLICAS = 256

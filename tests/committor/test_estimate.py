@@ -71,10 +71,11 @@ def test_a_time_budget_stops_it_short():
     assert_agrees(result, exact().probability, precision=0.03)
 
 
-def test_a_time_budget_cuts_learning_short(quick_learning):
+def test_a_time_budget_leaves_only_a_sketch_of_the_committor():
     result = tr.estimate(brownian(24), rel_error=1e-6, seconds=0.01)
-    assert len(result.committor.history["residual"]) == 1
-    assert {"learning-unfinished", "time-budget"} <= codes(result)
+    assert not len(result.arrays["history/residual"]) and "time-budget" in codes(result)
+    assert result.committor.warnings[0].code == "learning-unfinished"
+    assert (result.committor(torch.tensor([[1.0], [1.4], [1.8]])).diff() > 0).all()
 
 
 def test_a_sample_with_a_poor_error_bar_is_kept():

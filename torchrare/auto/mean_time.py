@@ -1,14 +1,17 @@
 """From a problem to its mean transition time, by whichever route suits it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from torchrare import checks as check
 from torchrare import policy
+from torchrare.auto.splitting_time import prepare_splitting
 from torchrare.committor.network import Committor
 from torchrare.committor.positions import Features, stacked
 from torchrare.dynamics import Reversible
+from torchrare.engine.prices import step_seconds
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.jobs import Checkpoint, Job, Table, resumable
@@ -64,7 +67,7 @@ def estimate_time(
         features: What a learned committor reads, as for `reactive_flux`.
         runs: The number of independent runs, in place of `rel_error`.
         keep_paths: Whether to return reactive paths. It rules out brute force.
-        max_steps: As for each route. A whole path of brute force may take 1e8 steps in any case.
+        max_steps: As for each route. A whole path of brute force may take 1e9 steps in any case.
 
     The other arguments are those of `ams`.
 
@@ -110,23 +113,26 @@ class _Chooser:
     features: Features
     asked: dict[str, Any]
     plain: Table = field(init=False)
+    _step_price: float = field(init=False)
 
     def take(self, route: str | None) -> tuple[str, str, Estimate]:
         """The route, the reason for it, and its result."""
         if route == "splitting":
-            return route, "Splitting was asked for.", self._split(self.xi)
+            return self._split(self.xi, "Splitting was asked for.")
         reactive = self.options.reactive(1)
         paths = PlainPaths(
             plain_engine(self.options, reactive), self.options.problem, reactive, 1, 0
         )
         is_fused = paths.engine.name == "fused"
         budget = policy.BRUTE_FORCE_STEPS if is_fused else policy.BRUTE_FORCE_STEPS_IF_SLOW
+        self._step_price = step_seconds(paths.engine)
         if route == "brute-force":
             self._run_whole(paths, budget)
             return route, "Brute force was asked for.", self._brute_force(paths)
         black_box = self.options.problem.dynamics.black_box
         fewest = policy.PLAIN_STEPS_IF_BLACK_BOX if black_box else policy.PLAIN_STEPS
-        self._run_plain(paths, max(self._longest_mean(budget) / 4, fewest), "first")
+        dearest = policy.PLAIN_PILOT_SECONDS / self._step_price / policy.PLAIN_PATHS
+        self._run_plain(paths, max(min(self._longest_mean(budget) / 4, dearest), fewest), "first")
         if route is None and self._is_affordable(paths, budget, "whole"):
             return self._plainly(paths, "")
         if route == "flux":
@@ -139,11 +145,7 @@ class _Chooser:
         if isinstance(dynamics, Reversible) and dynamics.equilibrium_order < 2:
             cause = "the equilibrium of this integrator is Boltzmann's only to order dt"
         if cause is not None:
-            return (
-                "splitting",
-                f"Splitting was chosen because {rare}, and {cause}.",
-                self._split(self.xi),
-            )
+            return self._split(self.xi, f"Splitting was chosen because {rare}, and {cause}.", paths)
         # Brute force assumes nothing, so it is worth much more than a flux that is in doubt.
         in_doubt = policy.BRUTE_FORCE_IF_IN_DOUBT * budget
         try:
@@ -153,7 +155,7 @@ class _Chooser:
             if self._is_affordable(paths, min(in_doubt, self.context.steps_left()), "again"):
                 return self._plainly(paths, ", and the pilots of the flux failed")
             why = f"Splitting was chosen because {rare}, and the flux route failed. {failure}"
-            return "splitting", why, self._split(self.xi)
+            return self._split(self.xi, why, paths)
         cost = flux.plan.cost / self._stride
         rival = min(in_doubt if flux.plan.doubts else cost, self.context.steps_left())
         if rival > budget and self._is_affordable(paths, rival, "again"):
@@ -165,7 +167,7 @@ class _Chooser:
             why = f"{rare}, and no time was left for a pilot of splitting"
         elif flux.committor is not None and self._splits_well(flux.committor):
             why = f"Splitting was chosen because {rare}, and the pilots of the flux were in doubt."
-            return "splitting", why, self._split(flux.committor)
+            return self._split(flux.committor, why, paths)
         else:
             why = f"{rare}, and a pilot of splitting did no better than its own"
         return "flux", f"The reactive flux was chosen because {why}.", self._flux(flux)
@@ -284,13 +286,46 @@ class _Chooser:
         doubts = set(pilot.warning_codes) - {"tensor-fallback"}
         return not doubts and pilot.rel_error < policy.NOISY
 
-    def _split(self, xi: StateFunction | None) -> Estimate:
+    def _split(
+        self, xi: StateFunction | None, why: str, plain: PlainPaths | None = None
+    ) -> tuple[str, str, Estimate]:
+        """Splitting; or `plain` paths, if they are given and its pilots find them cheaper."""
         asked, options, features = self.asked, self.options, self.features
-        learn = not isinstance(xi, Committor)
-        if learn and features is not None and not callable(features):
+        if features is not None and not callable(features):
             features = stacked(features)
-        size = "rel_error" if asked["runs"] is None else "runs"
-        left = self.context.time_left()
+        if asked["runs"] is not None:
+            return "splitting", why, self._with_runs(xi, features)
+        plain = None if options.keep_paths else plain
+        target = asked["rel_error"], self.context.seconds
+        choice = prepare_splitting(
+            self.job, options, xi, features, target, self._plain_price(plain)
+        )
+        pilot, sampler = choice.best(), choice.pilots.sampler
+        if pilot is None:
+            assert plain is not None
+            self.context.steps += sampler.steps + choice.training_steps
+            self._run_whole(plain, policy.BRUTE_FORCE_STEPS)
+            return self._plainly(plain, ", and the pilots of splitting foretold more")
+        result = choice.answer(pilot)
+        self.context.steps += result.steps
+        assert sampler.cycles is not None
+        settings = {"burn_in": sampler.cycles.burn_in, "learn": bool(choice.training_steps)}
+        return "splitting", why, replace(result, settings=result.settings | settings)
+
+    def _plain_price(self, plain: PlainPaths | None) -> Callable[[Estimate], float]:
+        """That of brute force, as a function of an estimate of the time."""
+
+        def price(time: Estimate) -> float:
+            steps = time.value / self.options.problem.dynamics.dt
+            if plain is None or policy.LONGEST_WAIT * steps > plain.engine.process.max_steps:
+                return math.inf
+            paths = max(policy.PLAIN_PATHS, 1 / self._longest_mean(1.0)) + policy.PLAIN_PATHS
+            return paths * steps * self._step_price
+
+        return price
+
+    def _with_runs(self, xi: StateFunction | None, features: StateFunction | None) -> Estimate:
+        options, learn, left = self.options, not isinstance(xi, Committor), self.context.time_left()
         return self._transition_time(
             xi,
             "splitting",
@@ -300,7 +335,7 @@ class _Chooser:
             observables=options.observables,
             keep_paths=options.keep_paths,
             thin=options.thin,
-            **{size: asked[size]},
+            runs=self.asked["runs"],
         )
 
     def _transition_time(self, xi: StateFunction | None, stage: str, **arguments: Any) -> Estimate:

@@ -1,211 +1,197 @@
-"""Pilots of splitting and of guiding, which choose the method and the size of the final sample."""
+"""Pilots, which decide how much to learn, and the method and the size of the final sample."""
 
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrare import policy
+from torchrare.auto.candidates import Candidate, Guided, Plain, Splitting, Staged
+from torchrare.auto.samples import Sample, Sampler
+from torchrare.committor.guidance import reading_period, suitable_guide
 from torchrare.committor.points import Points
-from torchrare.committor.tries import suitable_tries
-from torchrare.engine.probe import PROBE_ROWS
-from torchrare.engine.starts import draw_starts
+from torchrare.engine.prices import function_seconds
+from torchrare.engine.process import DEFAULT_MAX_STEPS, NEVER
 from torchrare.errors import TorchrareError
-from torchrare.jobs import Job
+from torchrare.every import Every
 from torchrare.methods.committors import logit_at
 from torchrare.methods.options import to_fill
-from torchrare.methods.sampling.guided import guided, weights_are_sound
-from torchrare.methods.splitting.ams import ams
-from torchrare.problems import Transition
-from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
-
-_DOUBTS = {"few-runs-dominate", "missing-channel"}
-
-
-@dataclass(frozen=True, eq=False)
-class Method:
-    """Guided paths with `tries`, or if that is 0, AMS with at least `replicas` in each run."""
-
-    function: Callable[..., Tensor]
-    tries: int = 0
-    replicas: int = 1
-
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A result of `method`. Its `size` counts all paths, or the replicas of all runs."""
-
-    method: Method
-    size: int
-    result: Estimate
-
-    @property
-    def cost(self) -> float:
-        """Steps × relative variance: the work for an answer, up to its precision."""
-        if self.result.log_value == -math.inf:
-            return math.inf
-        # Guiding adds a backward pass through the network, and a forward one for each further try.
-        return (1 + self.method.tries) * self.result.steps * self.result.rel_error**2
-
-    @property
-    def is_sound(self) -> bool:
-        """Whether it says enough of its variance to plan a much larger sample."""
-        if self.method.tries:
-            return weights_are_sound(self.result)
-        doubted = any(Caveat.of(text).code in _DOUBTS for text in self.result.warnings)
-        return self.result.rel_error < policy.NOISY and not doubted
-
-    def size_for(self, rel_error: float) -> int:
-        """A size that should reach `rel_error`. An unsound sample justifies only a bounded one."""
-        if self.result.log_value == -math.inf:
-            return self.size
-        tail = self.result.diagnostics.get("tail_index", 0)
-        margin = policy.MARGIN + policy.MARGIN_PER_TAIL * tail
-        factor = max(1.0, margin * (self.result.rel_error / rel_error) ** 2)
-        if not self.is_sound:
-            factor = min(factor, policy.MOST_EXTRAPOLATION)
-        return math.ceil(factor * self.size)
 
 
 @dataclass(eq=False)
 class Pilots:
-    """Draws samples of one problem, each with fresh noise, and counts their steps.
+    """Grows the pilot of each candidate only as far as that may pay. Prices are nominal seconds.
 
     Attributes:
-        options: Passed to every method.
         rel_error, seconds: The target and the budget of the whole job.
-        results: Those of the pilots.
+        samples: All pilots so far.
     """
 
-    job: Job
-    problem: Transition
-    options: dict[str, Any]
+    sampler: Sampler
     rel_error: float
     seconds: float | None
-    steps: int = 0
-    results: list[Estimate] = field(default_factory=list)
+    samples: list[Sample] = field(default_factory=list)
 
-    def choose(
-        self, committor: Callable[..., Tensor], xi: Callable[..., Tensor]
-    ) -> tuple[Sample, Estimate]:
-        """The last pilot of the method to use, and the result of a pilot of splitting.
+    def finishing(self, pilot: Sample) -> float:
+        """The price of the final sample that `pilot` plans."""
+        return pilot.price * pilot.growth_for(self.rel_error)
 
-        Guiding is chosen if it is cheaper, has sound weights, and no other pilot lies above it.
+    def first(self, candidate: Candidate, share: float = 1.0) -> Sample:
+        """The smallest pilot, and then `share` of the usual size, or as near to it as is cheap."""
+        pilot = self._pilot(candidate, candidate.least)
+        size = int(min(share * self._usual(pilot), pilot.size * policy.CHEAP_SECONDS / pilot.price))
+        if pilot.is_hopeless and isinstance(candidate, Splitting):  # So few replicas often are.
+            size = max(size, policy.GROWTH * pilot.size)
+        size = self.affordable(pilot, size, policy.PILOT_SHARE)
+        return self._pilot(pilot.refined(), size) if size >= 2 * pilot.size else pilot
+
+    def grown(self, pilot: Sample, most: float, rival: float = math.inf) -> Sample:
+        """Larger pilots, until one can plan the final sample.
+
+        Args:
+            most: None has a higher price.
+            rival: It is given up once its final sample would cost more than this.
         """
-        splitting = self._splitting(committor, xi)
+        while not self._can_plan(pilot) and pilot.candidate.may_grow(pilot.probability, pilot.size):
+            size, usual = policy.GROWTH * pilot.size, self._usual(pilot)
+            size = min(size, usual) if 2 * pilot.size <= usual else size
+            is_beaten = pilot.has_hits and self.finishing(pilot) > rival
+            is_dear = pilot.price * size / pilot.size > max(most, policy.CHEAP_SECONDS)
+            is_plain = isinstance(pilot.candidate, Plain)  # It always settles, in the end.
+            if is_beaten or is_dear or (size > policy.MOST_GROWTH * usual and not is_plain):
+                break
+            if self.affordable(pilot, size, policy.PILOT_SHARE) < size:
+                break
+            pilot = self._pilot(pilot.refined(), size)
+        return pilot
 
-        def is_promising(pilot: Sample) -> bool:
-            tail = pilot.result.diagnostics.get("tail_index", math.inf)
-            is_cheaper = pilot.cost < splitting.cost
-            return is_cheaper and tail < policy.HOPELESS_TAIL and not self.higher_than(pilot.result)
+    def tuned(self, pilot: Sample, most: float) -> Sample:
+        """`pilot` of AMS; or if AMS would be dear, one that reads ξ less or has unequal stages."""
+        splitting = pilot.refined()
+        assert isinstance(splitting, Splitting)
+        if pilot.is_hopeless or self.finishing(pilot) < policy.WORTH_TUNING:
+            return pilot
+        tried = (p.candidate for p in self.samples if isinstance(p.candidate, Staged))
+        if any(staged.xi is splitting.xi for staged in tried):
+            return pilot
+        if (
+            pilot.price > most
+            or self.affordable(pilot, pilot.size, policy.PILOT_SHARE) < pilot.size
+        ):
+            return pilot
+        if splitting.period == 1:
+            splitting = replace(splitting, period=self._period(splitting, pilot.probability))
+        staged = Staged.after(splitting, pilot.probability)
+        equal = self._pilot(staged, min(pilot.size, staged.usual))
+        if staged.gain(equal.probability, equal.steps_per_start) >= policy.STAGING_GAIN:
+            return self._pilot(equal.refined(), staged.least)
+        is_same = splitting.kernel == pilot.candidate.kernel
+        return pilot if is_same else self._pilot(splitting, pilot.size)
 
-        if pilot := self._guided(committor, splitting.result):
-            pilot = self._grown(pilot, is_promising)
-            if pilot.is_sound and is_promising(pilot):
-                return pilot, splitting.result
-        pilot = self._grown(splitting, lambda pilot: pilot.result.rel_error < policy.NOISY)
-        return pilot, splitting.result
+    def guided(
+        self, committor: Callable[..., Tensor], splitting: Sample, rival: float
+    ) -> Sample | None:
+        """A pilot of guiding, if that suits the step, and may beat a final sample at `rival`."""
+        sampler, engine = self.sampler, self.sampler.engine(splitting.candidate)
+        points = Points.at_start(engine.example)
+        if "states" in splitting.probability.arrays:
+            points += Points.at_start(splitting.probability.arrays["states"].to(points.states))
+        if not (guide := suitable_guide(sampler.options.problem, committor, points)):
+            return None
+        is_small = engine.shape.numel() <= policy.LARGEST_FOR_PATH_TRIES
+        if guide.tries > 1 and not guide.jumps and is_small and engine.name == "fused":
+            guide = replace(guide, tries=policy.PATH_TRIES)
+        candidate = Guided(committor, guide)
+        if splitting.has_hits:
+            # Its paths are reactive ones, and each step takes the network forwards and back.
+            steps = (
+                splitting.probability.observables["duration"].value / sampler.process.dynamics.dt
+            )
+            price = steps * (1 + guide.tries) * sampler.step_price(splitting.candidate)
+            if price * candidate.least > max(policy.CHEAP_SECONDS, policy.PILOT_SHARE * rival):
+                return None
+        try:
+            sampler.engine(candidate, backend=engine.name)
+            return self.first(candidate)
+        except TorchrareError:  # It does not fuse; or its paths stray where true ones never go.
+            return None
 
-    def draw(self, method: Method, size: int, stage: str, **requests: Any) -> Sample:
-        """A sample of about `size`."""
-        seed = self.job.seed_for(stage, len(self.results))
-        arguments = self.options | requests | {"seed": seed}
-        arguments["progress"] = lambda name, done: self.job.report(f"{stage} by {name}", done)
-        if method.tries:
-            arguments |= {"paths": size, "tries": method.tries}
-        else:
-            even = min(policy.MOST_REPLICAS, size // (2 * policy.PILOT_RUNS))
-            replicas = max(method.replicas, even)
-            runs = max(policy.PILOT_RUNS // policy.SMALL_PILOT, -(-size // replicas))
-            size = replicas * runs
-            arguments |= {"replicas": replicas, "kill": replicas // policy.PILOT_KILL, "runs": runs}
-        run: Callable[..., Estimate] = guided if method.tries else ams
-        result = self.job.remember(
-            f"{stage} by {run.__name__}", lambda: run(self.problem, method.function, **arguments)
-        )
-        self.steps += result.steps
-        return Sample(method, size, result)
+    def final_size(self, pilot: Sample) -> int:
+        """One that should reach the target. An unsound pilot justifies only a bounded one."""
+        growth = max(1.0, pilot.growth_for(self.rel_error)) if pilot.has_hits else 1.0
+        growth = growth if pilot.is_sound else min(growth, policy.MOST_EXTRAPOLATION)
+        size = self.affordable(pilot, math.ceil(growth * pilot.size), policy.SAMPLE_SHARE)
+        return max(size, pilot.candidate.least)
 
     def affordable(self, sample: Sample, size: int, share: float) -> int:
         """`size`, or what `share` of the time that is left allows at the speed of `sample`."""
         if self.seconds is None:
             return size
-        left = self.seconds - (time.perf_counter() - self.job.began)
-        most = sample.size * share * max(left, 0) / sample.result.seconds
-        return self.job.remember("affordable size", lambda: int(min(size, most)))
+        growth = share * self.time_left() / sample.result.seconds
+        growth = max(growth, policy.INSTANT_SECONDS / sample.price)
+        return int(min(size, growth * sample.size))
 
-    def higher_than(self, result: Estimate) -> Estimate | None:
-        """A pilot whose whole interval lies above that of `result`.
+    def time_left(self) -> float:
+        """Of the budget, the same on every rank."""
+        if (seconds := self.seconds) is None:
+            return math.inf
+        job = self.sampler.job
+        return job.remember("time left", lambda: max(seconds - time.perf_counter() + job.began, 0))
+
+    def higher_than(self, sample: Sample) -> Estimate | None:
+        """A pilot's probability whose whole interval lies above that of `sample`.
 
         A method that misses a channel errs low, with an error bar that looks small.
         """
-        top = result.log_interval(policy.AGREEMENT)[1] + 1e-6
-        return next((r for r in self.results if top < r.log_interval(policy.AGREEMENT)[0]), None)
+        top = sample.probability.log_interval(policy.AGREEMENT)[1] + 1e-6
+        found = (pilot.probability for pilot in self.samples)
+        return next((p for p in found if top < p.log_interval(policy.AGREEMENT)[0]), None)
 
-    def _splitting(self, committor: Callable[..., Tensor], xi: Callable[..., Tensor]) -> Sample:
-        """The pilot of AMS on the committor; or on `xi`, if the committor does worse than that."""
-        starts = self._starts()
-        log_q = torch.nn.functional.logsigmoid(logit_at(committor, starts.states, starts.index))
-        depth = min(policy.DEEPEST, -float(log_q.nan_to_num(0).max()))
-        replicas = max(policy.FEWEST_REPLICAS, int(policy.REPLICAS_PER_DEPTH * depth))
-        first = self._first(Method(committor, replicas=replicas), policy.PILOT_RUNS * replicas)
-        size = policy.GROWTH * first.size
-        if first.is_sound or self.affordable(first, size, policy.PILOT_SHARE) < size:
-            return first
-        methods = (Method(f, replicas=policy.GROWTH * replicas) for f in (committor, xi))
-        rivals = [self._pilot(method, size) for method in methods]
-        return min(rivals, key=lambda rival: (bool(self.higher_than(rival.result)), rival.cost))
+    def _can_plan(self, pilot: Sample) -> bool:
+        is_near = pilot.growth_for(self.rel_error) < policy.MOST_EXTRAPOLATION
+        if pilot.size >= self._usual(pilot):  # More runs would not lift a doubt about splitting.
+            is_steady = (
+                isinstance(pilot.candidate, Splitting) and pilot.result.rel_error < policy.NOISY
+            )
+            return is_near and (pilot.is_sound or is_steady)
+        return is_near and pilot.is_sound
 
-    def _guided(self, committor: Callable[..., Tensor], splitting: Estimate) -> Sample | None:
-        """A pilot of guiding, if the dynamics allows that on the back end of `splitting`."""
-        points = self._starts()
-        if "states" in splitting.arrays:
-            points += Points.at_start(splitting.arrays["states"].to(points.states))
-        if not (tries := suitable_tries(self.problem, committor, points)):
-            return None
-        is_small = points.states[0].numel() <= policy.LARGEST_FOR_PATH_TRIES
-        if tries > 1 and is_small and splitting.backend == "fused":
-            tries = policy.PATH_TRIES
-        try:
-            pilot = self._first(Method(committor, tries), policy.PILOT_PATHS // min(tries, 2))
-        except TorchrareError:  # Guided paths may stray where true ones never go.
-            return None
-        return pilot if pilot.result.backend == splitting.backend else None
+    def _usual(self, pilot: Sample) -> int:
+        device = self.sampler.options.placement["device"]
+        return to_fill(self.sampler.job, device, pilot.refined().usual, policy.PILOT_FILL)
 
-    def _first(self, method: Method, size: int) -> Sample:
-        """A first pilot. Where time is short or steps are dear, it starts small."""
-        if self.seconds is None and not self.problem.dynamics.black_box:
-            size = to_fill(self.job, self.options["device"], size, policy.PILOT_FILL)
-            return self._pilot(method, size)
-        small = self._pilot(method, size // policy.SMALL_PILOT)
-        if self.problem.dynamics.black_box:
-            return small
-        size = self.affordable(small, size, policy.PILOT_SHARE)
-        return self._pilot(method, size) if size >= 2 * small.size else small
+    def _period(self, splitting: Splitting, found: Estimate) -> int:
+        """For any ξ, whose levels a pilot of AMS has translated into probabilities."""
+        engine, xi = self.sampler.engine(splitting), splitting.xi
+        if (
+            "levels" not in found.arrays
+            or isinstance(xi, Every)
+            or engine.process.dynamics.black_box
+        ):
+            return 1
+        levels, depths = found.arrays["levels"].numpy(), -found.arrays["log_probabilities"].numpy()
 
-    def _grown(self, pilot: Sample, is_promising: Callable[[Sample], bool]) -> Sample:
-        """Larger pilots, until one is large enough to fix the size of the final sample."""
-        for _ in range(policy.MOST_GROWTHS):
-            is_large = pilot.size_for(self.rel_error) < policy.MOST_EXTRAPOLATION * pilot.size
-            is_enough = is_large and (pilot.is_sound or not pilot.method.tries)
-            size = policy.GROWTH * pilot.size
-            if is_enough or not is_promising(pilot):
-                break
-            if self.affordable(pilot, size, policy.PILOT_SHARE) < size:
-                break
-            pilot = self._pilot(pilot.method, size)
+        def log_q(states: Tensor, index: Tensor) -> Tensor:
+            level = logit_at(xi, states, index).double().cpu().numpy()
+            return torch.from_numpy(np.interp(level, levels, depths))
+
+        index = engine.example.new_zeros(len(engine.example), dtype=torch.int64)
+        reading = function_seconds(lambda x: logit_at(xi, x, index), engine.example, engine.name)
+        dearness = reading / (self.sampler.step_price(splitting) - reading)
+        points = Points.at_start(found.arrays["states"].to(engine.example))
+        return reading_period(engine.process.dynamics, log_q, points, dearness)
+
+    def _pilot(self, candidate: Candidate, size: int) -> Sample:
+        sampler = self.sampler
+        self.samples.append(pilot := sampler.draw(candidate, size, "pilot"))
+        if pilot.has_hits and sampler.process.max_steps == DEFAULT_MAX_STEPS:
+            # The default is there to catch a trap. Paths that do end, after a wait, are no fault.
+            steps = pilot.probability.observables["duration"].value / sampler.process.dynamics.dt
+            if policy.LONGEST_WAIT * steps > DEFAULT_MAX_STEPS:
+                sampler.allow(int(min(policy.LONGEST_WAIT**2 * steps, NEVER - 1)))
         return pilot
-
-    def _pilot(self, method: Method, size: int) -> Sample:
-        sample = self.draw(method, size, "pilot")
-        self.results.append(sample.result)
-        return sample
-
-    def _starts(self) -> Points:
-        states = draw_starts(self.problem.start, PROBE_ROWS, 0, range(1), self.options["device"])
-        return Points.at_start(states)

@@ -1,7 +1,9 @@
 """From a problem to its probability at a given precision, with no further choice to make."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,11 +11,13 @@ from torch import Tensor, nn
 
 from torchrare import checks as check
 from torchrare import policy
-from torchrare.auto.pilots import Pilots, Sample
-from torchrare.committor.learning.learn import learn_committor
+from torchrare.auto.candidates import Plain, Splitting
+from torchrare.auto.choice import Choice
+from torchrare.auto.pilots import Pilots
+from torchrare.auto.samples import Sample, Sampler
+from torchrare.committor.learning.design import Design
 from torchrare.committor.learning.scales import first_xi
-from torchrare.committor.network import Committor
-from torchrare.engine import memory
+from torchrare.committor.points import Points
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
@@ -25,10 +29,7 @@ from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.sampling.monte_carlo import monte_carlo
 from torchrare.problems import Transition
 from torchrare.progress import Progress
-from torchrare.results.caveats import Caveat
-from torchrare.results.estimates import Estimate, with_warnings
-
-_SPLITTING_ARRAYS = ("levels", "log_probabilities", "states", "state_log_weights")
+from torchrare.results.estimates import Estimate
 
 
 @resumable
@@ -54,10 +55,10 @@ def estimate(
 ) -> Estimate:
     """Estimate P(B before A) to a relative standard error of `rel_error`.
 
-    It learns the committor, and tries both `ams` and `guided` with it. Guiding is chosen if it is
-    cheaper, has light-tailed weights and agrees with AMS. The answer is one sample, with fresh
-    noise and a frozen network, whose method and size only pilots decide. So it is unbiased, and
-    it warns, but does not draw again, if it misses `rel_error`.
+    Pilots price brute force, and splitting on the rough ξ. If a committor is worth a share of
+    that, it is learned, and splitting and guided paths are tried with it. The answer is one sample
+    by the cheapest sound method, with fresh noise and a frozen network, whose size only pilots
+    decide. So it is unbiased, and it warns, but does not draw again, if it misses `rel_error`.
 
     Args:
         problem: The transition.
@@ -72,11 +73,12 @@ def estimate(
     The other arguments are those of `ams`.
 
     Returns:
-        The `Estimate` of the chosen method, with the `committor`. Its `steps` include the
-        "training_steps" and "pilot_steps" in its `diagnostics`. Its `arrays` add the history of
+        The `Estimate` of the chosen method, with the `committor`; if none was worth learning, that
+        is only a fit to a pilot's levels, and says so in its own `warnings`. `steps` include the
+        "training_steps" and "pilot_steps" in the `diagnostics`. The `arrays` add the history of
         learning, as "history/residual" and so on, and the levels and states of splitting.
     """
-    process = transition_process(problem, "estimate", max_steps, xi=xi)
+    process = replace(transition_process(problem, "estimate", max_steps, xi=xi), xi=None)
     if not 0 < (rel_error := check.real("rel_error", rel_error)) < 1:
         raise TorchrareError(
             f"rel_error must lie between 0 and 1, such as 0.01 for 1%, but it is {rel_error!r}."
@@ -88,98 +90,37 @@ def estimate(
             raise TorchrareError("features and network are for learning: leave out committor=.")
     reactive = Reactive(observables, keep_paths, thin, 1)
     shared = Options.of(locals())
-    options = shared.placement
-    options["max_steps"] = max_steps
-    requests: dict[str, Any] = {"observables": observables, "keep_paths": keep_paths, "thin": thin}
     functions = {"xi": xi, "committor": committor, "features": features, "network": network}
-    settings = {"rel_error": rel_error, "seconds": seconds}
-    with shared.job("estimate", functions, settings) as job:
-        starts = draw_starts(problem.start, 1024, 0, range(1), options["device"])
+    design = Design(problem, features, network)
+    with shared.job("estimate", functions, {"rel_error": rel_error, "seconds": seconds}) as job:
+        starts = draw_starts(problem.start, 1024, 0, range(1), shared.placement["device"])
         with blaming("in_a or in_b", starts):
             stopped = torch.logical_or(*process.sets(starts))
         if stopped.all():
-            return job.finish(
-                monte_carlo(problem, seed=job.seed_for("still"), **requests, **options)
-            )
-        reactive.check_ends(starts[:2])  # To fail before learning, not after.
-
-        training_steps = 0
+            requests = {"observables": observables, "keep_paths": keep_paths, "thin": thin}
+            arguments: dict[str, Any] = shared.placement | requests | {"max_steps": max_steps}
+            return job.finish(monte_carlo(problem, seed=job.seed_for("still"), **arguments))
+        # To fail before any work, not after.
+        reactive.check_ends(few := starts[:2])
         if committor is None:
-            committor = learn_committor(
-                problem,
-                xi,
-                features=features,
-                network=network,
-                seconds=seconds and policy.LEARNING_SHARE * seconds,
-                seed=job.seed_for("learn"),
-                **options,
-            )
-            training_steps = committor.steps
-            job.warnings += committor.warnings
-        with blaming("committor", starts):
-            logit_at(committor, starts, torch.zeros_like(stopped, dtype=torch.int64))
+            design.committor(Points.at_start(few), 0, choose_features=False)
+        else:
+            with blaming("committor", few):
+                logit_at(committor, few, few.new_zeros(len(few), dtype=torch.int64))
 
-        pilots = Pilots(job, problem, options, rel_error, seconds)
-        pilot, splitting = pilots.choose(committor, first_xi(problem, xi))
-        result = _final_sample(pilots, pilot, requests, 16 + memory.row_bytes(starts))
-
-        arrays = {name: splitting.arrays.get(name) for name in _SPLITTING_ARRAYS}
-        if isinstance(committor, Committor):
-            arrays |= {f"history/{name}": column for name, column in committor.history.items()}
-        costs = {"training_steps": training_steps, "pilot_steps": pilots.steps - result.steps}
-        result = replace(
-            result,
-            steps=training_steps + pilots.steps,
-            diagnostics=result.diagnostics | costs,
-            arrays={name: x for name, x in arrays.items() if x is not None} | result.arrays,
-            settings=result.settings | {"thin": reactive.thin},
-            committor=committor if isinstance(committor, Committor) else None,
-        )
-        return job.finish(with_warnings(result, *_doubts(result, pilots)))
+        pilots = Pilots(Sampler(job, shared, process), rel_error, seconds)
+        plain = pilots.first(Plain())
+        price = partial(_brute_force_price, pilots, plain)
+        choice = Choice(pilots, xi, Splitting(first_xi(problem, xi)), committor, design, price)
+        if (pilot := choice.best()) is None:
+            choice.notes.insert(0, "Brute force was chosen because the pilots found it cheapest.")
+            pilot = pilots.grown(plain, most=math.inf)
+        return job.finish(choice.answer(pilot))
 
 
-def _final_sample(
-    pilots: Pilots, pilot: Sample, requests: dict[str, Any], frame_bytes: int
-) -> Estimate:
-    """The answer, drawn once and kept whatever it shows.
-
-    Its error is largest when it has met the rare, large values that make up the mean. So to draw
-    again after a poor error bar, or poor weights, would bias it downwards.
-    """
-    size = pilots.affordable(pilot, pilot.size_for(pilots.rel_error), policy.SAMPLE_SHARE)
-    size = max(size, min(pilot.size, policy.PILOT_PATHS // policy.SMALL_PILOT))
-    most_paths, method = size, pilot.method
-    if requests["keep_paths"] and (duration := pilot.result.observables.get("duration")):
-        frames = duration.value / pilots.problem.dynamics.dt / requests["thin"] + 2
-        most_paths = max(policy.FEWEST_PATHS, int(policy.PATH_BYTES / frame_bytes / frames))
-    if size <= most_paths:
-        return pilots.draw(method, size, "sampling", **requests).result
-    result = pilots.draw(method, size, "sampling", **requests | {"keep_paths": False}).result
-    small = replace(method, replicas=min(method.replicas, most_paths // policy.SMALL_PILOT))
-    kept = pilots.draw(small, most_paths, "paths", keep_paths=True, thin=requests["thin"])
-    return replace(result, paths=kept.result.paths)
-
-
-def _doubts(result: Estimate, pilots: Pilots) -> Iterator[Caveat]:
-    target = pilots.rel_error
-    reached = f"a relative error of {result.rel_error:.2%}, where {target:.2%} was asked for"
-    if result.rel_error > target and pilots.seconds is not None:
-        yield Caveat(
-            "time-budget",
-            f"It stopped short to keep to the time budget of {pilots.seconds:.3g} s, at "
-            f"{reached}. Allow more seconds, or ask for less precision.",
-        )
-    elif result.rel_error > target:
-        yield Caveat(
-            "precision-missed",
-            f"It stopped short at {reached}, because the variance exceeds what the pilots "
-            "foretold. Keep this result, since discarding it would bias the answer, and merge it "
-            "with those of other seeds. Better features=, or a better xi, lower the variance.",
-        )
-    if (higher := pilots.higher_than(result)) is not None:
-        yield Caveat(
-            "pilot-disagrees",
-            f"A pilot by {higher.method} gave {higher.value:.3g} ± {higher.std_error:.2g}, "
-            "well above this estimate, which may be missing a channel. Do not trust the interval: "
-            "try other seeds, a better xi, or better features=.",
-        )
+def _brute_force_price(pilots: Pilots, plain: Sample, found: Estimate) -> float:
+    """For a probability near `found`. The `plain` pilot may have seen no reactive path."""
+    p, steps = min(found.value, 1.0), found.observables["duration"].value
+    reactive = steps / pilots.sampler.process.dynamics.dt * pilots.sampler.step_price(Plain())
+    per_hit = max(plain.price / plain.size / max(p, 1e-300), reactive)
+    return policy.BRUTE_FORCE_MARGIN * per_hit * (1 - p) / pilots.rel_error**2

@@ -117,16 +117,17 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
 
     settings, committor = result.settings, result.committor
     kept = {"keep_paths": True, "thin": thin, "progress": screen.shows_progress}
-    if result.method in ("reactive_flux", "brute_force"):
+    if result.method == "reactive_flux" or plan.function is torchrare.estimate_time:
         return _sample_time(plan, result, kept)
-    if plan.function in (torchrare.estimate, torchrare.estimate_time):
-        plan = replace(plan, function=getattr(torchrare, result.method))
+    if plan.function is torchrare.estimate:  # Equal stages do for a picture, and AMS has those.
+        name = "ams" if result.method == "fixed_effort" else result.method
+        plan = replace(plan, function=getattr(torchrare, name))
     accepted = plan.defaults.keys() - {"rel_error", "seconds", "observables", "kill"}
     # What pilots chose need not be chosen again.
     chosen = ("levels", "factors", "surface", "burn_in", "strength", "tries")
     arguments = {key: settings[key] for key in chosen if key in settings} | plan.arguments
     if committor is not None:
-        arguments |= {"xi": committor, "committor": committor, "learn": False}
+        arguments |= {"xi": _best_xi(plan, result), "committor": committor, "learn": False}
         room = min(room, 8 * _MOST_PATHS)  # With a good ξ, a few runs already see every channel.
     arguments = {key: value for key, value in arguments.items() if key in accepted}
     if "paths" in accepted:
@@ -143,12 +144,18 @@ def _sample(plan: Plan, result: Estimate, screen: Screen) -> Estimate | None:
 
 
 def _sample_time(plan: Plan, result: Estimate, kept: dict[str, Any]) -> Estimate:
-    """A few runs of the flux on its frozen coordinate; or of splitting, for brute force."""
+    """A few runs of the flux on its frozen coordinate; or of splitting, for the other routes."""
     problem, given = plan.study.problem, plan.arguments
     arguments = plan.engine | kept | {k: given[k] for k in ("seed", "max_steps") if k in given}
-    coordinate = result.committor or given.get("coordinate") or given.get("xi")
     if result.method == "reactive_flux":
+        coordinate = result.committor or given.get("coordinate") or given.get("xi")
         return torchrare.reactive_flux(problem, coordinate, learn=False, runs=4, **arguments)
-    xi = coordinate or closeness(problem.in_b)
-    arguments |= {"replicas": _MOST_PATHS // 4, "runs": 4}
-    return torchrare.transition_time(problem, xi, learn=False, core=False, **arguments)
+    arguments |= {"replicas": _MOST_PATHS // 4, "runs": 4, "core": result.method != "brute_force"}
+    return torchrare.transition_time(problem, _best_xi(plan, result), learn=False, **arguments)
+
+
+def _best_xi(plan: Plan, result: Estimate) -> Callable[..., torch.Tensor]:
+    """The committor, unless that is only a sketch from a pilot of the rough ξ."""
+    given = plan.arguments.get("committor") or plan.arguments.get("xi")
+    is_learned = result.committor is not None and result.committor.steps > 0
+    return result.committor if is_learned else given or closeness(plan.study.problem.in_b)

@@ -5,7 +5,7 @@ The same holds for 1 - q. Each state uses whichever is smaller, which is called 
 """
 
 import math
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,10 +15,10 @@ from torch.nn.functional import logsigmoid
 
 from torchrare import policy
 from torchrare.committor.augmented import Augmented
+from torchrare.committor.guidance import suitable_guide
 from torchrare.committor.losses import log_space_loss
 from torchrare.committor.network import Committor
 from torchrare.committor.points import Points
-from torchrare.committor.tries import suitable_tries
 from torchrare.engine import noise
 from torchrare.engine.backends import open_engine
 from torchrare.engine.base import Engine
@@ -27,7 +27,6 @@ from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Job, Table
 from torchrare.methods.sampling.guide import Guide
-from torchrare.methods.sampling.guided import DEFAULT_STRENGTH
 from torchrare.problems import Transition
 
 _STATES_PER_RUN = 64
@@ -114,7 +113,7 @@ class _Burst(Augmented):
 
         log_weight = tally[:, 0]
         if self.guide:
-            strength = torch.full_like(side, DEFAULT_STRENGTH)
+            strength = torch.full_like(side, self.guide.strength)
             draws, log_ratio, log_h, _ = self.guide.draw(step, log_h_at, lost, draws, strength)
             log_weight = log_weight + log_ratio
         moved, finite = self.moved(states, draws, index)
@@ -168,28 +167,26 @@ def lag_for(length: float) -> int:
     return max(policy.SHORTEST_LAG, int(policy.LAG_SHARE * length))
 
 
-def open_bursts(
-    problem: Transition,
-    committor: Committor,
-    typical: Points,
-    options: dict[str, Any],
-    *,
-    guided_on: str | None,
-) -> Engine:
-    """An engine for `run_bursts`, with the committor as it is now.
+class BurstEngines:
+    """Engines for `run_bursts`, each compiled once for a committor whose weights change."""
 
-    Bursts are guided if the step has a gradient and the back end `guided_on` can run that.
-    """
-    if guided_on and (tries := suitable_tries(problem, committor, typical)):
-        with suppress(TorchrareError):
-            return _open(
-                problem,
-                committor,
-                typical.states,
-                Guide(tries),
-                options | {"backend": guided_on},
-            )
-    return _open(problem, committor, typical.states, None, options)
+    def __init__(self, problem: Transition, committor: Committor, options: dict[str, Any]) -> None:
+        self._problem, self._committor, self._options = problem, committor, options
+        self._engines: dict[Guide | None, Engine | None] = {}
+
+    def engine(self, typical: Points, guided_on: str | None) -> Engine:
+        """It guides the bursts if a guide suits the step, and that back end can run it."""
+        problem, committor = self._problem, self._committor
+        for guide in (suitable_guide(problem, committor, typical) if guided_on else None, None):
+            if guide not in self._engines:
+                options = self._options | ({"backend": guided_on} if guide else {})
+                self._engines[guide] = None
+                with suppress(TorchrareError) if guide else nullcontext():
+                    self._engines[guide] = _open(problem, committor, typical.states, guide, options)
+            if engine := self._engines[guide]:
+                engine.refresh()
+                return engine
+        raise AssertionError("plain bursts either open or raise")
 
 
 def _open(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from torchrare import checks as check
-from torchrare.committor.bursts import Bursts, lag_for, open_bursts, run_bursts
+from torchrare.committor.bursts import BurstEngines, Bursts, lag_for, run_bursts
 from torchrare.committor.learning.fitting import fit_guesses
 from torchrare.committor.learning.scales import depends_on_time
 from torchrare.committor.network import Committor
@@ -89,7 +89,7 @@ class BurstDataset(Dataset[Bursts]):
                 )
                 fit_guesses(committor, found, log_q, job.seed_for("fit"))
             found = found[running(found)]
-            engine = open_bursts(problem, committor, found, options, guided_on=backend)
+            engine = BurstEngines(problem, committor, options).engine(found, guided_on=backend)
             parts: list[Bursts] = []
             self.steps, self.committor = 0, committor
             for size in (states // 2, states - states // 2):

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrare import checks as check
 from torchrare import policy
 from torchrare.committor.bursts import shoot
-from torchrare.committor.learning.exploration import explore
+from torchrare.committor.learning.exploration import Explorer
 from torchrare.committor.learning.scales import measure_scales
 from torchrare.committor.points import Points
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT
@@ -146,16 +146,12 @@ def _spread(
 ) -> tuple[Points, int]:
     """The states of splitting runs whose predictions are nearest to an even grid."""
     scales = measure_scales(job, problem, committor, policy.SHOOTING_EXPLORERS, max_steps, options)
-    found, _, steps, _ = explore(
-        job,
-        problem,
-        committor,
+    found, _, steps = Explorer(job, problem, committor, options).explore(
         [1.0] * policy.COLD_RUNS,
         replicas=policy.SHOOTING_EXPLORERS,
         depth=scales.depth,
         length=scales.length,
         seed=job.seed_for("states"),
-        options=options,
     )
     starts = draw_starts(problem.start, 1, 0, range(1), options["device"])
     points = Points.at_start(starts) + (found.branches + found.frames).to(starts.device)

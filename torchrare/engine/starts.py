@@ -2,7 +2,7 @@
 
 import inspect
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +15,8 @@ from torchrare import devices
 from torchrare.engine.noise import derive_seed
 from torchrare.errors import TorchrareError
 from torchrare.problems import as_states, is_random_variable
+
+Starts = Callable[[range], Tensor]  # The starting states of some runs, one run after another.
 
 
 def draw_starts(start: Any, size: int, seed: int, runs: range, device: torch.device) -> Tensor:

@@ -1,5 +1,6 @@
 """What every path method reports of the paths that reach B: weights, observables and frames."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -64,6 +65,13 @@ class Reactive:
         thin = check.step_count("thin", thin)
         self.thin = thin if keep_paths else None
         self._sampled = max(1, _SAMPLED_DURATIONS // runs)
+        self._of_starts: dict[str, Tensor] = {}
+
+    def carrying(self, name: str, values: Tensor) -> "Reactive":
+        """The same, and a column `name`: the mean over hits of their starts' (runs, n) `values`."""
+        other = copy.copy(self)
+        other._of_starts = self._of_starts | {name: values}
+        return other
 
     def watching(self, process: Process) -> Process:
         """`process`, with the path sums added after its own tallies."""
@@ -114,9 +122,12 @@ class Reactive:
         share = (logs - log_value[run]).exp()
         count = torch.bincount(run, minlength=len(runs))
         table = {"log_value": log_value, "hits": count}
-        for name, value in values.items():
+        columns = {f"mean/{name}": value for name, value in values.items()}
+        for name, of_starts in self._of_starts.items():
+            columns[name] = of_starts[runs.start : runs.stop].flatten()[hits.origin.cpu()]
+        for name, value in columns.items():
             weighted = share * value.to("cpu", torch.float64)
-            table[f"mean/{name}"] = torch.zeros_like(log_value).index_add_(0, run, weighted)
+            table[name] = torch.zeros_like(log_value).index_add_(0, run, weighted)
 
         place = torch.arange(len(run), device="cpu") - (count.cumsum(0) - count)[run]
         # Evenly spaced hits stand for all of their run.
@@ -126,8 +137,8 @@ class Reactive:
         table["sample/log_weight"] = (logs + missing[run])[sample]
 
         if hits.frames is not None:
-            columns = hits.frames.paths(hits.frame, hits.state, hits.clock)
-            for name, column in zip(("states", "steps", "lengths"), columns, strict=True):
+            kept = hits.frames.paths(hits.frame, hits.state, hits.clock)
+            for name, column in zip(("states", "steps", "lengths"), kept, strict=True):
                 table[f"paths/{name}"] = column.cpu()
             table |= {"paths/log_weights": logs, "paths/runs": run + runs.start}
         return table

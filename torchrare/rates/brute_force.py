@@ -37,7 +37,7 @@ def plain_engine(options: Options, reactive: Reactive) -> Engine:
         return moved, torch.cat([torch.stack([*own, since_exit * ~was_in + 1], 1), sums], 1)
 
     tallies = len(_TALLIES) + watching.tallies
-    limit = max(options.max_steps, 10**8)  # One path here stands for many cycles of splitting.
+    limit = max(options.max_steps, 10**9)  # One path here stands for many cycles of splitting.
     return options.engine(
         Process(problem.dynamics, None, problem.in_b, move=move, tallies=tallies, max_steps=limit)
     )

@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,23 +14,21 @@ from torchrare import policy
 from torchrare.committor.learning.learn import learn_committor
 from torchrare.devices import repeatable
 from torchrare.engine.backends import open_engine
-from torchrare.engine.probe import PROBE_ROWS, blaming
-from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Process
-from torchrare.engine.starts import draw_starts
+from torchrare.engine.probe import blaming
+from torchrare.engine.process import DEFAULT_MAX_STEPS, Process
+from torchrare.engine.starts import Starts
 from torchrare.errors import TorchrareError
-from torchrare.every import Every
-from torchrare.jobs import Checkpoint, Job, Table, resumable
+from torchrare.jobs import Checkpoint, Job, resumable
 from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, Reactive, transition_process
 from torchrare.methods.splitting.ams import AdaptiveSplitting, check_sizes
-from torchrare.methods.splitting.population import Population
 from torchrare.problems import StateFunction, Transition
 from torchrare.progress import Progress
 from torchrare.rates.core import Core, find_core
-from torchrare.rates.cycles import Cycles, choose_burn_in, leaving, place_surface
+from torchrare.rates.cycles import Cycles, choose_burn_in, place_surface
+from torchrare.rates.exits import must_start_at_exits, open_cycles, rough_exits, sample_time
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
-from torchrare.results.formulas import from_terms
 
 
 @resumable
@@ -133,7 +131,8 @@ def transition_time(
         if learn:
             committor, spent = _learn(job, problem, process, features, options, found)
             process, steps = replace(process, xi=committor), steps + spent
-        cycles = _cycles(problem, reactive.watching(process), region, options)
+        engine = open_engine(reactive.watching(process), problem.start, **options)
+        cycles = open_cycles(problem, engine, region, options)
         # Pilots need enough walkers to see a drift, but should not cost more than the job.
         walkers = -(-replicas // policy.EXITS_PER_WALKER)
         share = walkers * (runs or policy.TIME_RUNS) // 4
@@ -145,13 +144,13 @@ def transition_time(
             choose_burn_in(job, cycles, found.stay) if burn_in is None else (burn_in, 0)
         )
         cycles = replace(cycles, replicas=walkers, cycles=-(-replicas // walkers))
-        sampler = _Sampler(job, cycles, reactive, replicas, kill)
+        sample = partial(_sample, job, cycles, reactive, replicas, kill)
         if runs is None:  # Only the pilot decides, so that no run is kept for what it shows.
             began = time.perf_counter()
-            pilot = sampler.sample("pilot", policy.TIME_PILOT_RUNS)
+            pilot = sample("pilot", policy.TIME_PILOT_RUNS)
             runs, spent = _runs_for(job, pilot, rel_error), spent + pilot.steps
             runs = runs if seconds is None else _in_time(job, runs, began)
-        result = sampler.sample("runs", runs)
+        result = sample("runs", runs)
         missed = result.rel_error > policy.CLEAR_MISS * rel_error > 0
         if missed and seconds is not None:
             reached = (
@@ -217,25 +216,6 @@ def _in_time(job: Job, runs: int, pilot_began: float) -> int:
     return job.remember("runs in time", affordable)
 
 
-def _cycles(
-    problem: Transition, process: Process, region: StateFunction | None, options: dict[str, Any]
-) -> Cycles:
-    """Cycles through the boundary of `region`, or else of A itself. Sizes are set later."""
-    engine = open_engine(process, problem.start, **options)
-
-    def height(x: Tensor) -> Tensor:
-        if region is None:
-            return process.importance(x, x.new_zeros(x.shape[0], dtype=torch.int32))
-        return check.membership("surface", region(x), x).to(x.dtype)
-
-    paced = Every(process.xi_period, height) if region is None else height
-    outward = open_engine(leaving(process, paced), problem.start, **options)
-    surface = torch.finfo(engine.dtype).min if region is None else 1.0
-    return Cycles(
-        outward, engine, problem.start, surface, policy.MOST_WALKERS, burn_in=0, cycles=1, seed=0
-    )
-
-
 def _learn(
     job: Job,
     problem: Transition,
@@ -245,20 +225,12 @@ def _learn(
     core: Core,
 ) -> tuple[Any, int]:
     """The committor, and the steps that it cost."""
-    steps, has_core = 0, core.inside is not None
-    starts = draw_starts(problem.start, PROBE_ROWS, 0, range(1), options["device"])
-    if has_core or process.sets(starts)[0].any():
-        # No path leaves a start in A, so learning starts from exits. A core's cycles are short.
-        cycles = _cycles(problem, replace(process, xi=None), None, options)
-        burn_in = policy.LEARNING_BURN_IN if has_core else policy.LEARNING_CYCLES
-        cycles = replace(cycles, burn_in=burn_in, cycles=policy.LEARNING_CYCLES)
-        if core.visited is not None:
-            cycles = replace(cycles, start_law=_sampler_of(core.visited))
-        if problem.dynamics.black_box:
-            cycles = replace(cycles, replicas=policy.WALKERS_IF_BLACK_BOX)
-        table = job.run(replace(cycles, seed=job.seed_for("exits")), 1)
-        exits, steps = table["exits"].flatten(0, 2), int(table["steps"].sum())
-        problem = replace(problem, start=_sampler_of(exits))
+    steps = 0
+    if must_start_at_exits(problem, core, options["device"]):
+        engine = open_engine(replace(process, xi=None), problem.start, **options)
+        problem, steps = rough_exits(
+            job, problem, open_cycles(problem, engine, None, options), core
+        )
     committor = learn_committor(
         problem,
         process.xi,
@@ -271,70 +243,12 @@ def _learn(
     return committor, steps + committor.steps
 
 
-def _sampler_of(states: Tensor) -> Callable[[int], Tensor]:
-    return lambda n: states[torch.randint(len(states), (n,), device="cpu")]
+def _sample(
+    job: Job, cycles: Cycles, reactive: Reactive, replicas: int, kill: int, stage: str, runs: int
+) -> Estimate:
+    def splitting(starts: Starts, reactive: Reactive) -> AdaptiveSplitting:
+        seed = job.seed_for(stage, "splitting")
+        return AdaptiveSplitting(cycles.engine, starts, reactive, replicas, kill, runs, seed)
 
-
-@dataclass(eq=False)
-class _FromExits(AdaptiveSplitting):
-    """AMS that also averages T1, the time before the exit from which each path descends."""
-
-    out_steps: Tensor
-
-    def finish(self, state: Population, runs: range) -> Table:
-        hit = (state.replicas.status == HIT).cpu().view(len(runs), -1)
-        before = self.out_steps[runs.start : runs.stop].flatten()[state.replicas.origin.cpu()]
-        mean = (before.view_as(hit) * hit).sum(1).double() / hit.sum(1).clamp(min=1)
-        return super().finish(state, runs) | {"out_steps": mean}
-
-
-@dataclass(eq=False)
-class _Sampler:
-    job: Job
-    cycles: Cycles
-    reactive: Reactive
-    replicas: int
-    kill: int
-
-    def sample(self, stage: str, runs: int) -> Estimate:
-        """Each run has its own cycles and its own AMS, so the error covers both."""
-        job, engine = self.job, self.cycles.engine
-        dt = engine.process.dynamics.dt
-        walk = job.run(replace(self.cycles, seed=job.seed_for(stage, "cycles")), runs)
-        exits, out_steps = (
-            walk[k].flatten(1, 2)[:, : self.replicas] for k in ("exits", "out_steps")
-        )
-        splitting = _FromExits(
-            engine,
-            lambda wave: exits[wave.start : wave.stop].flatten(0, 1),
-            self.reactive,
-            self.replicas,
-            self.kill,
-            runs,
-            job.seed_for(stage, "splitting"),
-            out_steps,
-        )
-        table = job.run(splitting, runs)
-        probability = splitting.summarise(table)
-
-        returned = walk["peak"] < math.inf
-        loops = returned.sum((1, 2))
-        loop_steps = ((walk["out_steps"].double() + walk["back_steps"]) * returned).sum((1, 2))
-        terms = {
-            "log_probability": table["log_value"],
-            "loops": loops,
-            "loop_time": dt * loop_steps / loops.clamp(min=1),
-            "reactive_time": dt * table["out_steps"] + table["mean/duration"],
-        }
-        result = from_terms(
-            "mean_time",
-            terms,
-            method="transition_time",
-            backend=engine.name,
-            steps=probability.steps + int(walk["steps"].sum()),
-            warnings=probability.warnings,
-            diagnostics=probability.diagnostics,
-            arrays=probability.arrays,
-            paths=probability.paths,
-        )
-        return replace(result, observables=result.observables | probability.observables)
+    seeded = replace(cycles, seed=job.seed_for(stage, "cycles"))
+    return sample_time(job, seeded, runs, replicas, reactive, splitting).time

@@ -37,8 +37,7 @@ def lj7(*, beta: float = 9.0, dt: float = 5e-4) -> Study:
     )
     variables = {"μ₃": lambda x: _moments(x)[:, 1], "μ₂": lambda x: _moments(x)[:, 0]}
     view = View(variables=variables, particles=lambda x: x)
-    defaults = {"method": "ams", "replicas": 100, "runs": 8}
-    return Study(problem, xi=_nearness, view=view, defaults=defaults)
+    return Study(problem, xi=_nearness, view=view)
 
 
 def _squared_distances(x: Tensor) -> Tensor:

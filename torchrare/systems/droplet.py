@@ -38,8 +38,7 @@ def nucleation(*, size: int = 24, beta: float = 4.0, tilt: float = 0.15, dt: flo
         in_b=lambda f: _mean(f) > 0.5,
     )
     view = View(variables={"size of the nucleus": _nucleus, "mean of f": _mean}, image=lambda f: f)
-    defaults = {"method": "ams", "replicas": 200, "runs": 8}
-    return Study(problem, xi=_nucleus, view=view, defaults=defaults)
+    return Study(problem, xi=_nucleus, view=view)
 
 
 def _mean(f: Tensor) -> Tensor:

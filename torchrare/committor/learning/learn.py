@@ -1,9 +1,9 @@
 """Learns the committor, by turns of splitting and training."""
 
-import copy
 import math
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,20 +11,24 @@ from torch import Tensor, nn
 
 from torchrare import checks as check
 from torchrare import policy
+from torchrare.committor.learning import sizes
+from torchrare.committor.learning.design import Design
+from torchrare.committor.learning.fitting import fit_guesses
 from torchrare.committor.learning.rounds import Learner
-from torchrare.committor.learning.scales import depends_on_time, first_xi, measure_scales
-from torchrare.committor.network import DEFAULT_HIDDEN, Committor, check_architecture
+from torchrare.committor.learning.scales import Scales, first_xi, measure_scales
+from torchrare.committor.network import DEFAULT_HIDDEN, Committor
 from torchrare.committor.points import Points
-from torchrare.engine import memory
-from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
 from torchrare.engine.starts import draw_starts
 from torchrare.jobs import Checkpoint, Job, resumable
-from torchrare.methods.options import Options, to_fill
+from torchrare.methods.options import Options
 from torchrare.methods.reactive import transition_process
 from torchrare.problems import Transition
 from torchrare.progress import Progress
 from torchrare.results.caveats import Caveat, warn
+from torchrare.results.estimates import Estimate
+
+_DEFAULTS: dict[str, Any] = {"states": None, "rounds": 20, "tolerance": 0.05, "seconds": None}
 
 
 @resumable
@@ -36,8 +40,8 @@ def learn_committor(
     network: nn.Module | None = None,
     hidden: Sequence[int] = DEFAULT_HIDDEN,
     states: int | None = None,
-    rounds: int = 20,
-    tolerance: float = 0.05,
+    rounds: int = _DEFAULTS["rounds"],
+    tolerance: float = _DEFAULTS["tolerance"],
     seconds: float | None = None,
     max_steps: int = DEFAULT_MAX_STEPS,
     seed: int | None = 0,
@@ -59,12 +63,12 @@ def learn_committor(
         xi: A rough importance function for the first runs. By default, the closeness to B that
             the comparisons in `in_b` imply.
         features, network, hidden: See `Committor`. `features` defaults to those of the dynamics,
-            if it has any. A copy of `network` is trained.
+            and else to `invariant_features`, if there are any. A copy of `network` is trained.
         states: The number of states that a round adds. By default 2,048, or fewer if they are
-            large or the dynamics is a black box.
+            large or the dynamics is a black box. Rounds that would take minutes add fewer.
         rounds: The most rounds.
         tolerance: The RMS error of log q over one burst at which to stop.
-        seconds: No round begins that would end after this time, apart from the first.
+        seconds: Rounds shrink to suit it, and none but the first begins that would end later.
 
     The other arguments are those of `ams`.
 
@@ -74,11 +78,8 @@ def learn_committor(
         network, "log_p", and by the round's small splitting runs, "splitting_log_p".
     """
     transition_process(problem, "learn_committor", max_steps, xi=xi)
-    if features is None:
-        features = problem.dynamics.features
-    widths = check_architecture(features, network, hidden)
+    design = Design(problem, features, network, hidden)
     settings: dict[str, Any] = {
-        "hidden": list(widths or ()),
         "states": None
         if states is None
         else check.count("states", states, least=policy.FEWEST_STATES),
@@ -86,60 +87,73 @@ def learn_committor(
         "tolerance": check.positive("tolerance", tolerance),
         "seconds": None if seconds is None else check.positive("seconds", seconds),
     }
-    shared = Options.of(locals())
-    options = shared.placement
-    place = options["device"]
-    functions = {"xi": xi, "features": features, "network": network}
+    return learn(Options.of(locals()), xi, design, settings)
+
+
+def learn(
+    shared: Options,
+    xi: Callable[..., Tensor] | None,
+    design: Design,
+    settings: dict[str, Any],
+    scales: Scales | None = None,
+    allowance: float = math.inf,
+) -> Committor:
+    """`learn_committor`, for a caller that may know the `scales` and what learning is worth.
+
+    Args:
+        settings: Those of "states", "rounds", "tolerance" and "seconds" that are not default,
+            and perhaps "most_states".
+        allowance: The price that it should keep to.
+    """
+    problem, options = shared.problem, shared.placement
+    settings = {"hidden": list(design.widths or ())} | _DEFAULTS | settings
+    functions = {"xi": xi, "features": design.features, "network": design.network}
     with shared.job("learn_committor", functions, settings) as job:
-        own = None if network is None else copy.deepcopy(network).to(place)
+        starts = Points.at_start(draw_starts(problem.start, 2, 0, range(1), options["device"]))
+        make = partial(design.committor, seed=job.seed_for("network"))
 
-        def make(points: Points) -> Committor:
-            with blaming("features or network", points.states):
-                committor = Committor(
-                    points.states,
-                    features=features,
-                    network=own,
-                    hidden=hidden,
-                    index=points.index if depends_on_time(problem, place) else None,
-                    horizon=problem.horizon,
-                    seed=job.seed_for("network"),
-                ).eval()
-                committor.logit(points.states)
-            return committor
-
-        def learn() -> dict[str, Any]:
-            example = draw_starts(problem.start, 2, 0, range(1), place)
-            make(Points.at_start(example))  # To fail before any run.
-            size = settings["states"] or _default_states(job, problem, example)
-            replicas = max(policy.FEWEST_EXPLORERS, size // policy.STATES_PER_EXPLORER)
-            scales = measure_scales(job, problem, xi, replicas, max_steps, options)
-            learner = Learner(job, problem, scales, size, replicas, options)
+        def train() -> dict[str, Any]:
+            make(starts, choose_features=False)  # To fail before any run.
+            states = settings["states"] or sizes.default_states(job, problem, starts.states)
+            states = min(states, settings.get("most_states", states))
+            each = sizes.round_seconds(problem, allowance, settings["seconds"])
+            replicas = sizes.explorers(states)
+            known = scales or measure_scales(job, problem, xi, replicas, shared.max_steps, options)
+            learner = Learner(job, problem, known, states, each, options)
             learner.begin(first_xi(problem, xi), make)
-            return _learn(job, learner).to_stored()
+            return _rounds(job, learner, allowance).to_stored()
 
-        def fits(stored: dict[str, Any]) -> bool:
-            """Whether weights that another release trained suit today's states and features."""
-            fresh = make(Points.at_start(draw_starts(problem.start, 2, 0, range(1), place)))
-            now, names = fresh.to_stored(), ("state_shape", "features", "network", "timed")
-            same_inputs = stored["weights"]["center"].shape == now["weights"]["center"].shape
-            return same_inputs and all(stored[name] == now[name] for name in names)
-
-        committor = Committor.from_stored(job.remember_network(problem, learn, fits), features, own)
+        stored = job.remember_network(problem, train, partial(design.fits, starts))
+        committor = design.restored(stored, options["device"])
         if job.outer is None:
             for text in committor.warnings:
                 warn(text)
-        return committor.to(place).requires_grad_(False)
+        return committor
 
 
-def _default_states(job: Job, problem: Transition, example: Tensor) -> int:
-    wanted = policy.STATES_IF_BLACK_BOX
-    if not problem.dynamics.black_box:
-        growth = policy.LEARNING_FILL, policy.BURSTS_PER_STATE
-        wanted = to_fill(job, example.device, policy.STATES, *growth)
-    return max(policy.FEWEST_STATES, min(wanted, policy.STATE_BYTES // memory.row_bytes(example)))
+def sketch(job: Job, design: Design, pilot: Estimate, device: torch.device) -> Committor:
+    """A committor that costs no step: a fit to the levels of a `pilot` of AMS that reached B."""
+
+    def fitted() -> dict[str, Any]:
+        starts = draw_starts(design.problem.start, 2, 0, range(1), device)
+        points = Points.at_start(torch.cat([starts, pilot.arrays["states"].to(starts)]))
+        log_weights = torch.nn.functional.pad(pilot.arrays["state_log_weights"], (len(starts), 0))
+        committor = design.committor(points, seed=job.seed_for("network"))
+        fit_guesses(committor, points, pilot.log_value - log_weights, job.seed_for("sketch"))
+        committor.history = _columns([])
+        committor.warnings = [
+            Caveat(
+                "learning-unfinished",
+                "This committor is only a fit to the levels of a pilot, since learning would have "
+                "cost more than the answer. For a better one, call learn_committor.",
+            )
+        ]
+        return committor.to_stored()
+
+    return design.restored(job.remember("sketch", fitted), device)
 
 
-def _learn(job: Job, learner: Learner) -> Committor:
+def _rounds(job: Job, learner: Learner, allowance: float) -> Committor:
     """Run rounds until it is time to stop."""
     settings, report = job.settings, job.report
     history: list[dict[str, float]] = []
@@ -152,6 +166,9 @@ def _learn(job: Job, learner: Learner) -> Committor:
         if _has_converged(history, settings["tolerance"]):
             verdict = ""
             break
+        if learner.seconds * (1 + 0.5 / number) > allowance:
+            verdict = "its share of what the answer costs"
+            break
         if settings["seconds"] is not None:
             next_end = 2 * time.perf_counter() - began - job.began
             if job.remember("late", lambda: next_end > settings["seconds"]):  # noqa: B023
@@ -159,11 +176,7 @@ def _learn(job: Job, learner: Learner) -> Committor:
                 break
 
     committor, residual = learner.committor, history[-1]["residual"]
-    committor.steps = learner.steps
-    committor.history = {
-        name: torch.tensor([row[name] for row in history], dtype=torch.float64, device="cpu")
-        for name in history[0]
-    }
+    committor.steps, committor.history = learner.steps, _columns(history)
     committor.warnings = list(dict.fromkeys(job.warnings))
     acceptable = min(policy.POOR_RESIDUAL, policy.SHORT_OF_TOLERANCE * settings["tolerance"])
     if verdict and residual > acceptable:
@@ -176,6 +189,13 @@ def _learn(job: Job, learner: Learner) -> Committor:
             )
         )
     return committor
+
+
+def _columns(history: list[dict[str, float]]) -> dict[str, Tensor]:
+    return {
+        name: torch.tensor([row[name] for row in history], dtype=torch.float64, device="cpu")
+        for name in ("steps", "residual", "variance", "change", "log_p", "splitting_log_p")
+    }
 
 
 def _has_converged(history: list[dict[str, float]], tolerance: float) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchrare import policy
 from torchrare.closeness import closeness
-from torchrare.committor.learning.exploration import explore
+from torchrare.committor.learning.exploration import Explorer
 from torchrare.devices import repeatable, uncompiled
 from torchrare.engine import noise
 from torchrare.engine.process import Process
@@ -20,17 +20,32 @@ from torchrare.errors import TorchrareError
 from torchrare.jobs import Job
 from torchrare.methods.splitting.ams import ams
 from torchrare.problems import Transition
+from torchrare.results.estimates import Estimate
 
 _PROBED_INDICES = (1, 2, 3, 7, 20, 53, 150, 1009, 10007)
 
 
 @dataclass(frozen=True)
 class Scales:
-    """Rough sizes: -log p, the steps in a reactive path, and the steps that finding them took."""
+    """Rough sizes of a problem.
+
+    Attributes:
+        depth: -log p.
+        length: The steps in a reactive path.
+        climb: The steps that AMS takes for each of its replicas.
+        steps: Those that finding all this took.
+    """
 
     depth: float
     length: float
-    steps: int
+    climb: float
+    steps: int = 0
+
+    @staticmethod
+    def of(result: Estimate, replicas: int, dt: float) -> "Scales":
+        """From AMS that reached B, with `replicas` in all its runs together."""
+        length = max(result.observables["duration"].value / dt, 1.0)
+        return Scales(-result.log_value, length, result.steps / replicas)
 
 
 def first_xi(problem: Transition, xi: Callable[..., Tensor] | None) -> Callable[..., Tensor]:
@@ -57,23 +72,21 @@ def measure_scales(
             "from. Start just outside A."
         )
     if result.log_value > -math.inf:
-        length = result.observables["duration"].value / problem.dynamics.dt
-        return Scales(-result.log_value, max(length, 1.0), steps)
+        scales = Scales.of(result, replicas * policy.FIRST_RUNS, problem.dynamics.dt)
+        return replace(scales, steps=steps)
+    explorer, replicas = Explorer(job, problem, guess, options), policy.RESCUE_REPLICAS * replicas
     for heat in policy.RESCUE_HEATS:
-        _, hot, spent, _ = explore(
-            job,
-            problem,
-            guess,
+        _, hot, spent = explorer.explore(
             [heat] * policy.FIRST_RUNS,
-            replicas=policy.RESCUE_REPLICAS * replicas,
+            replicas=replicas,
             depth=policy.RESCUE_DEPTH,
             length=policy.RESCUE_LENGTH,
             seed=job.seed_for("scales", heat),
-            options=options,
         )
         steps += spent
         if hot.log_p > -math.inf:
-            return Scales(-hot.log_p * heat, hot.length, steps)
+            climb = heat * spent / (replicas * policy.FIRST_RUNS)
+            return Scales(-hot.log_p * heat, hot.length, climb, steps)
     remedy = "Give xi, a function that rises" if xi is None else "Give a xi that rises all the way"
     raise TorchrareError(
         f"No splitting run reached B in {steps:.2g} steps, even with louder noise, so there is "

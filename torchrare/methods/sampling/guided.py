@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,8 +11,10 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchrare import checks as check
+from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS, HIT, Move, Process
 from torchrare.engine.replicas import Replicas
+from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Checkpoint, Table, resumable
 from torchrare.methods.committors import logit_at
@@ -22,14 +25,13 @@ from torchrare.methods.reactive import (
     summarise,
     transition_process,
 )
-from torchrare.methods.sampling.guide import Guide, WithTries
+from torchrare.methods.sampling.guide import DEFAULT_STRENGTH, Guide, WithTries, jumps
 from torchrare.methods.sampling.independent import IndependentPaths, runs_for
 from torchrare.problems import Transition
 from torchrare.progress import Progress
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, with_warnings
 
-DEFAULT_STRENGTH = 0.9
 _GIVEN_UP = -12.0  # The log of weight × q, relative to the start, below which guiding ends.
 HEAVY_TAIL = 0.6  # Log-normal weights with a relative variance of 10 show 0.5.
 _FEWEST_EFFECTIVE = 50
@@ -61,13 +63,14 @@ def guided(
     of the paths in B is unbiased whatever the committor is; a poor one makes it noisy.
 
     Args:
-        problem: The transition. Its step must be differentiable in the noise.
+        problem: The transition. Its step must be differentiable in the noise, or have `tries`.
         committor: A `Committor`, or any differentiable function that gives log(q / (1 - q)).
         paths: The number of paths.
         strength: From 0, which is naive Monte Carlo, to 1. The full shift is best for the exact
             committor, but gives a learned one heavy-tailed weights.
         tries: The draws of noise among which each step chooses, also at an exact weight. About 9
-            suit a coarse step, in which log q bends and paths escape by a few leaps.
+            suit a coarse step, in which log q bends and paths escape by a few leaps. A step that
+            jumps, as on a lattice, wants about 17 and the full strength.
 
     The other arguments are those of `ams`.
 
@@ -81,26 +84,33 @@ def guided(
     paths = check.count("paths", paths)
     if not 0 <= (strength := check.real("strength", strength)) <= 1:
         raise TorchrareError(f"strength must lie between 0 and 1, but it is {strength!r}.")
-    guide = Guide(check.count("tries", tries))
-    reactive = options.reactive(runs_for(paths))
-    process = transition_process(problem, "guided", max_steps, tallies=2)
+    tries, runs = check.count("tries", tries), runs_for(paths)
+    reactive = options.reactive(runs)
+    process = transition_process(problem, "guided", max_steps)
     if problem.dynamics.black_box:
         raise TorchrareError(
             "guided differentiates the step, which a black-box dynamics does not allow. "
             "Use ams(problem, xi=committor)."
         )
-    move = _guided_move(process, committor, guide, strength)
-    process = replace(process, dynamics=WithTries(problem.dynamics, guide), move=move)
-    process = reactive.watching(process)
-    settings = {"paths": paths, "strength": strength, "tries": guide.tries}
+    settings = {"paths": paths, "strength": strength, "tries": tries}
     with options.job("guided", {"committor": committor}, settings) as job:
-        engine = options.engine(process)
-        sampling = _WeightedPaths(
-            engine, problem, reactive, paths, job.seed_for("runs"), lambda r: r.tally[:, 0]
-        )
-        table = job.run(sampling, sampling.runs)
-        result = summarise(table, "guided", engine.name, problem.dynamics.dt)
-        return job.finish(_assess_weights(result, table, paths))
+        run_seed, place = job.seed_for("runs"), options.placement["device"]
+        few = draw_starts(problem.start, 3, 0, range(1), place)
+        with blaming("The step", few):
+            index = few.new_zeros(len(few), dtype=torch.int64)
+            guide = Guide(tries, tries > 1 and jumps(problem.dynamics, few, index))
+        engine = options.engine(reactive.watching(guiding(process, committor, guide, strength)))
+        starts = partial(draw_starts, problem.start, -(-paths // runs), run_seed, device=place)
+        sampling = GuidedPaths(engine, starts, reactive, paths, runs, run_seed)
+        return job.finish(sampling.summarise(job.run(sampling, runs)))
+
+
+def guiding(
+    process: Process, committor: Callable[..., Tensor], guide: Guide, strength: float
+) -> Process:
+    """`process`, guided."""
+    move = _guided_move(process, committor, guide, strength)
+    return replace(process, dynamics=WithTries(process.dynamics, guide), move=move, tallies=2)
 
 
 def _guided_move(
@@ -131,8 +141,15 @@ def _guided_move(
 
 
 @dataclass(eq=False)
-class _WeightedPaths(IndependentPaths):
-    """Also keeps what the diagnostics need of each run's weights."""
+class GuidedPaths(IndependentPaths):
+    """Paths of a `guiding` process. It also keeps what the diagnostics need of their weights."""
+
+    def log_weights(self, state: Replicas) -> Tensor:
+        return state.tally[:, 0]
+
+    def summarise(self, table: Table) -> Estimate:
+        result = summarise(table, "guided", self.engine.name, self.engine.process.dynamics.dt)
+        return _assess_weights(result, table, self.paths)
 
     def finish(self, state: Replicas, runs: range) -> Table:
         logs = torch.where(state.status == HIT, state.tally[:, 0], -math.inf)

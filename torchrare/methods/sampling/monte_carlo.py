@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,22 +10,17 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.engine.process import DEFAULT_MAX_STEPS
+from torchrare.engine.starts import draw_starts
 from torchrare.jobs import Checkpoint, Table, resumable
 from torchrare.methods.options import Options
 from torchrare.methods.particles.generation import Generation
 from torchrare.methods.particles.potentials import SelectionPotential
 from torchrare.methods.particles.system import ParticleSystem, Selection
-from torchrare.methods.reactive import (
-    Observables,
-    start_warnings,
-    summarise,
-    transition_process,
-)
-from torchrare.methods.sampling.independent import IndependentPaths, runs_for
+from torchrare.methods.reactive import Observables, transition_process
+from torchrare.methods.sampling.independent import IndependentPaths, counted, runs_for
 from torchrare.problems import FinalTime, Transition
 from torchrare.progress import Progress
-from torchrare.results.caveats import Caveat
-from torchrare.results.estimates import Estimate, from_hits, with_warnings
+from torchrare.results.estimates import Estimate, with_warnings
 
 
 @resumable
@@ -53,36 +49,21 @@ def monte_carlo(
     runs = runs_for(paths := check.count("paths", paths))
     reactive = options.reactive(runs)
     with options.job("monte_carlo", {}, {"paths": paths}) as job:
-        seed = job.seed_for("runs")
+        seed, size = job.seed_for("runs"), -(-paths // runs)
         if isinstance(problem, FinalTime):
             flat = SelectionPotential(problem, None, None, device)
             engine = flat.engine(reactive, **options.placement)
             watched = reactive if observables or keep_paths else None
-            size = -(-paths // runs)
             particles = _Unselected(engine, problem, flat, Selection(), watched, size, seed, paths)
             table = job.run(particles, runs)
             result = with_warnings(particles.summarise(table, "monte_carlo"), *flat.warnings)
-        else:
-            process = reactive.watching(transition_process(problem, "monte_carlo", max_steps))
-            engine = options.engine(process)
-            table = job.run(IndependentPaths(engine, problem, reactive, paths, seed), runs)
-            result = summarise(table, "monte_carlo", engine.name, problem.dynamics.dt)
-        hits = int(table["hits"].sum())
-        exact = from_hits(hits, paths, method="monte_carlo")
-        errors = ("value", "std_error", "log_value", "rel_error", "error_law", "pooling")
-        result = replace(
-            result, diagnostics={"hits": hits}, **{name: getattr(exact, name) for name in errors}
+            return job.finish(counted(result, table, paths))
+        engine = options.engine(
+            reactive.watching(transition_process(problem, "monte_carlo", max_steps))
         )
-        notes = start_warnings(table)
-        if hits == 0 and not notes:
-            notes = [
-                Caveat(
-                    "no-hits",
-                    f"None of the {paths:,} paths hit, so all that is known is p < "
-                    f"{result.interval()[1]:.3g}. Use ams or ips, or more paths.",
-                )
-            ]
-        return job.finish(with_warnings(result, *notes))
+        starts = partial(draw_starts, problem.start, size, seed, device=engine.device)
+        sampling = IndependentPaths(engine, starts, reactive, paths, runs, seed)
+        return job.finish(sampling.summarise(job.run(sampling, runs)))
 
 
 @dataclass(eq=False)

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from torchrare import checks as check
@@ -17,18 +15,12 @@ from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.jobs import Checkpoint, Job, resumable
 from torchrare.methods.options import Options
-from torchrare.methods.reactive import (
-    Observables,
-    start_warnings,
-    summarise,
-    transition_process,
-)
+from torchrare.methods.reactive import Observables, transition_process
 from torchrare.methods.splitting.ams import ams
-from torchrare.methods.splitting.levels import LevelByLevel
-from torchrare.methods.splitting.trust import assess_splitting
+from torchrare.methods.splitting.levels import LevelByLevel, even_levels
 from torchrare.problems import Transition
 from torchrare.progress import Progress
-from torchrare.results.estimates import Estimate, with_warnings
+from torchrare.results.estimates import Estimate
 
 # Fixed effort is most efficient when about this share of the paths reaches each next level.
 _BEST_SHARE = 0.2
@@ -147,12 +139,7 @@ class _Request:
         seed = job.seed_for("levels")
         pilot = ams(self.problem, self.xi, seed=seed, **self.pilot)
         self._account(pilot)
-        stages = round(pilot.log_value / math.log(_BEST_SHARE))
-        if stages < 2 or "levels" not in pilot.arrays:
-            return []
-        depths = -pilot.log_value * np.arange(1, stages) / stages
-        curve = (-pilot.arrays["log_probabilities"].numpy(), pilot.arrays["levels"].numpy())
-        return np.unique(np.interp(depths, *curve)).tolist()
+        return even_levels(pilot, _BEST_SHARE)
 
     def factors(self, job: Job, levels: list[float]) -> list[float]:
         seed = job.seed_for("factors")
@@ -172,35 +159,11 @@ class _Request:
     def run(self, job: Job, levels: list[float], factors: list[float] | None) -> Estimate:
         engine = self.options.engine(self.process)
         seed = job.seed_for("runs")
-        stages = LevelByLevel(
-            engine, self.problem.start, self.reactive, self.replicas, levels, factors, seed
-        )
-        table = job.run(stages, self.runs)
-        result = summarise(table, job.method, engine.name, self.problem.dynamics.dt)
-        reached = table["log_reached"].logsumexp(0) - math.log(self.runs)
-        passed = torch.diff(reached, prepend=reached.new_zeros(1)).exp().nan_to_num(0)
-        arrays = {
-            "levels": reached.new_tensor(levels),
-            "log_probabilities": reached[:-1],
-            "level_probabilities": passed,
-        }
-        result = replace(
-            result,
-            steps=result.steps + self.pilot_steps,
-            arrays=result.arrays | arrays,
-            settings={"levels": levels} | ({} if factors is None else {"factors": factors}),
-        )
-        # Stage i adds (1 - p_i) / (the expected number of paths that pass it).
-        arrivals = passed if factors is None else (reached + _log_copies(factors)).exp()
-        ideal = float(((1 - passed) / arrivals).sum())
         starts = partial(draw_starts, self.problem.start, self.replicas, seed, device=engine.device)
-        result = assess_splitting(result, table, engine, starts, self.replicas, ideal, survival=0.0)
-        return with_warnings(result, *start_warnings(table))
-
-
-def _log_copies(factors: list[float]) -> Tensor:
-    """How many times the paths have been multiplied before each stage."""
-    return torch.tensor([1.0, *factors], dtype=torch.float64, device="cpu").log().cumsum(0)
+        efforts = [self.replicas] * (len(levels) + 1)
+        stages = LevelByLevel(engine, starts, self.reactive, efforts, levels, factors, seed)
+        result = stages.summarise(job.run(stages, self.runs), job.method)
+        return replace(result, steps=result.steps + self.pilot_steps)
 
 
 def _levels(levels: Any) -> list[float] | None:
