@@ -84,7 +84,8 @@ def _chosen(problem: Transition, pool: Invariants, states: Tensor) -> tuple[list
         return pool.names[: policy.MOST_INVARIANTS], [0.0]
     columns = _standardised(pool(states))
     margins = _standardised(read_sets(problem, states)[:, 0])
-    left, unexplained, chosen = columns, margins, []
+    left, unexplained = columns, margins
+    chosen: list[int] = []
     while len(chosen) < policy.MOST_INVARIANTS:
         novelty = left.square().sum(0)
         if not (is_new := novelty > policy.LEAST_NOVELTY).any():

@@ -142,7 +142,8 @@ def _box(
         whole, part = (Move(body, offset=share * offset, period=period) for share in (1, 0.4))
         return trial.holds(whole) and not trial.holds(part)  # Else the test can see nothing.
 
-    largest, box = max(classes, key=len), []
+    largest = max(classes, key=len)
+    box: list[float] = []
     for axis in range(body[1]):
         tried = ([x * (axis == other) for other in range(body[1])] for x in box[-1:] + lengths)
         box.append(next((one[axis] for one in tried if one[axis] and hops(largest, one)), 0.0))

@@ -275,9 +275,10 @@ def _dot(first: Vectors, second: Vectors) -> Tensor:
 def _legendre(degree: int, m: int, z: Tensor) -> Tensor:
     """The factor of (x + iy)^m in a spherical harmonic, which also stands for that of -m."""
     norm = math.sqrt((1 + (m > 0)) * math.factorial(degree - m) / math.factorial(degree + m))
-    terms = Legendre.basis(degree).deriv(m).convert(kind=Polynomial).coef[::-2] * norm
+    polynomial = Legendre.basis(degree).deriv(m).convert(kind=Polynomial)
+    terms = [norm * term for term in polynomial.coef[::-2].tolist()]
     value = torch.full_like(z, terms[0])
-    for term in terms[1:].tolist():
+    for term in terms[1:]:
         value = value * (z * z) + term
     return value * z if (degree - m) % 2 else value
 
