@@ -131,7 +131,7 @@ def step_seconds(problem: tr.Transition, states: Tensor, xi: Function | None) ->
 def check(case: Callable[[], Case]) -> bool:
     problem, xi, thin = case()
     found = tr.ams(problem, xi, replicas=40, kill=10, runs=12, keep_paths=True, thin=thin)
-    assert found.paths is not None
+    assert found.paths is not None and problem.in_a is not None
     states = found.paths.states.unique(dim=0)
     states = states[~problem.in_a(states) & ~problem.in_b(states)]
     states = states[torch.randperm(len(states), generator=torch.Generator().manual_seed(0))]
