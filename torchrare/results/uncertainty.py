@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+import scipy
 from torch import Tensor
 
 from torchrare.storage.codec import stored_as
@@ -35,6 +35,7 @@ class ErrorLaw:
         It is never shortened on the other side, because a skew from few runs is itself noisy.
         """
         tail = (1 + level) / 2
+        special = scipy.special  # SciPy loads it only now, which takes a while.
         t = float(special.ndtri(tail) if math.isinf(self.dof) else special.stdtrit(self.dof, tail))
         a = abs(self.skew) / 6
         # Past the point where the cubic flattens, the expansion says nothing more.
@@ -46,8 +47,8 @@ class ErrorLaw:
         """The Clopper-Pearson interval of `hits` in `trials`."""
         assert self.hits is not None and self.trials is not None
         misses, tail = self.trials - self.hits, (1 - level) / 2
-        low = special.betaincinv(self.hits, misses + 1, tail) if self.hits else 0.0
-        high = special.betaincinv(self.hits + 1, misses, 1 - tail) if misses else 1.0
+        low = scipy.special.betaincinv(self.hits, misses + 1, tail) if self.hits else 0.0
+        high = scipy.special.betaincinv(self.hits + 1, misses, 1 - tail) if misses else 1.0
         return float(low), float(high)
 
 

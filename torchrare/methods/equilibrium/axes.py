@@ -6,8 +6,8 @@ On such an axis one spring and one cell size suit the whole range, however the v
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 import torch
-from scipy import interpolate, ndimage
 from torch import Tensor
 
 from torchrare.storage.codec import stored_as
@@ -85,7 +85,7 @@ def measure_axis(
     middles = np.array([np.median(points[group]) for group in groups])
     speeds = np.array([np.quantile(moves.double().numpy()[group], _ONE_SIGMA) for group in groups])
     floor = 1e-15 * speeds.max() + 1e-150
-    log_speed = ndimage.gaussian_filter1d(np.log(speeds + floor), 1.0, mode="nearest")
+    log_speed = scipy.ndimage.gaussian_filter1d(np.log(speeds + floor), 1.0, mode="nearest")
 
     low, high = (-period / 2, period / 2) if period else (points.min(), points.max())
     high = max(high, low + np.exp(log_speed[-1]))
@@ -124,7 +124,7 @@ def _monotone_cubics(knots: np.ndarray, cells: int, period: float) -> tuple[Tens
     around = np.concatenate([[outer[0]], secants, [outer[1]]])
     slopes = 2 / (1 / around[1:] + 1 / around[:-1])  # A harmonic mean keeps the cubics rising.
     places = rise * np.arange(KNOTS)
-    inner = interpolate.CubicHermiteSpline(knots, places, slopes).c[::-1].T
+    inner = scipy.interpolate.CubicHermiteSpline(knots, places, slopes).c[::-1].T
     first, last = ([knots[end], places[end], slopes[end], 0, 0] for end in (0, -1))
     pieces = np.vstack([first, np.column_stack([knots[:-1], inner]), last])
     return torch.from_numpy(knots), torch.from_numpy(pieces)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+import scipy
 import torch
-from scipy import ndimage
 from torch import Tensor, nn
 
 from torchrare.methods.equilibrium.axes import Axis, place_of, unit_axis, wrapped
@@ -81,7 +81,7 @@ class Bias:
         cells = self.flattened.view(*self.flattened.shape[:dims], -1).any(-1)
         sizes = [1 + 2 * margin * math.ceil(_EDGE * axis.cells / axis.length) for axis in axes]
         modes = ["wrap" if axis.period else "constant" for axis in axes]
-        return torch.from_numpy(ndimage.minimum_filter(cells.numpy(), sizes, mode=modes))
+        return torch.from_numpy(scipy.ndimage.minimum_filter(cells.numpy(), sizes, mode=modes))
 
     def places(self, values: Tensor) -> Tensor:
         """The places of `values`, (..., axes)."""
@@ -235,7 +235,9 @@ def flood(heights: Tensor, source: Tensor, axes: Sequence[Axis]) -> Tensor:
     level = np.full(heights.shape, np.inf)
     level[tuple(source.tolist())] = heights[tuple(source)]
     while True:
-        risen = np.maximum(heights.numpy(), ndimage.minimum_filter(level, 3, mode=_modes(axes)))
+        risen = np.maximum(
+            heights.numpy(), scipy.ndimage.minimum_filter(level, 3, mode=_modes(axes))
+        )
         if (risen == level).all():
             return torch.from_numpy(level)
         level = risen
@@ -243,12 +245,12 @@ def flood(heights: Tensor, source: Tensor, axes: Sequence[Axis]) -> Tensor:
 
 def blur(table: Tensor, axes: Sequence[Axis], cells: float | list[float] = 0.7) -> Tensor:
     """`table`, smoothed over some `cells`."""
-    return torch.from_numpy(ndimage.gaussian_filter(table.numpy(), cells, mode=_modes(axes)))
+    return torch.from_numpy(scipy.ndimage.gaussian_filter(table.numpy(), cells, mode=_modes(axes)))
 
 
 def extended(table: Tensor, known: Tensor) -> Tensor:
     """`table`, with the nearest `known` value in every other cell."""
-    nearest = ndimage.distance_transform_edt(~known.numpy(), return_indices=True)[1]
+    nearest = scipy.ndimage.distance_transform_edt(~known.numpy(), return_indices=True)[1]
     return table[tuple(torch.from_numpy(nearest).long())]
 
 

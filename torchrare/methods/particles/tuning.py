@@ -19,8 +19,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+import scipy
 import torch
-from scipy import special
 from torch import Tensor
 
 from torchrare.engine import memory
@@ -39,7 +39,7 @@ _ELITE = 0.04  # The share of the particles that sets the next threshold.
 _ROUNDS_AT_TARGET, _MOST_ROUNDS, _MOST_STALLS = 2, 60, 4
 _EVEN_CHANCES = 96
 # Knots lie at these quantiles of the particles. Later rounds add only the upper ones.
-_KNOTS = special.ndtr(np.arange(-3.0, 3.3, 0.4))
+_KNOTS = np.array([math.erfc(-z / math.sqrt(2)) / 2 for z in np.arange(-3.0, 3.3, 0.4)])
 _UPPER_KNOTS = _KNOTS[_KNOTS > 0.3]
 
 
@@ -68,7 +68,7 @@ class _Tilt:
         middle = np.minimum(np.logaddexp(*sides) - math.log(2), -1e-3)
         kept = self.knots < knots[0]
         self.knots = np.append(self.knots[kept], knots)
-        normal_scores = np.append(self.normal_scores[kept], -special.ndtri_exp(middle))
+        normal_scores = np.append(self.normal_scores[kept], -scipy.special.ndtri_exp(middle))
         self.normal_scores = np.minimum.accumulate(normal_scores[::-1])[::-1]
 
     def table(self) -> Tensor:
@@ -136,7 +136,7 @@ def tune(pilot: ParticleSystem, job: Job) -> TunedPotential:
         # Where the last step decides, selection cannot lift many particles: ask fewer of it.
         level = min(above, _next_level(scores[-1], _ELITE / 2.5**stalls, best))
         elite = np.flatnonzero(scores[-1] >= level)
-        log_tail = special.logsumexp(log_weights[-1, elite])
+        log_tail = scipy.special.logsumexp(log_weights[-1, elite])
         shares = np.exp(log_weights[-1, elite] - log_tail)
         arrivals += level >= above
         stalls += level < above and (level <= best or log_tail > log_reached - 1)
@@ -149,7 +149,7 @@ def tune(pilot: ParticleSystem, job: Job) -> TunedPotential:
             z = tilt.z(scores[at])
             # Rounds at the target are averaged, since few ancestors remain at early steps.
             tilt.strength += (max(0.0, shares @ z[elite]) - tilt.strength) / max(1, arrivals)
-            tilt.log_mean = special.logsumexp(log_weights[at] + tilt.strength * z)
+            tilt.log_mean = scipy.special.logsumexp(log_weights[at] + tilt.strength * z)
         potential = TunedPotential(
             list(chances),
             signs=[tilt.sign for tilt in tilts],
