@@ -115,6 +115,35 @@ def test_bounded_angles_take_the_short_reduction_without_loss(dtype):
         assert ((fused - truth) / truth).abs().max() < 2 * torch.finfo(dtype).eps
 
 
+@DTYPES
+def test_bounded_arguments_take_short_formulas_without_loss(dtype, use_processor):
+    use_processor("x86-64-v3")
+    rng, info = np.random.default_rng(0), torch.finfo(dtype)
+    x = torch.from_numpy(rng.uniform(0, 1.2 * (-math.log(info.tiny)) ** 0.5, POINTS)).to(dtype)
+    x[:4] = torch.tensor([math.nan, math.inf, 0, 1e30])
+    words = torch.from_numpy(rng.integers(-(2**31), 2**31, POINTS, np.int32))
+    words[:4] = torch.tensor([0, -1, 2**31 - 1, -(2**31)])
+
+    def arguments(x, word):
+        whole = word.to(dtype)
+        unit = torch.where(word < 0, whole * 2.0**-32 + 1, (whole + 0.5) * 2.0**-32)
+        # Only the first two exponents and the first positive allow a short formula.
+        exponents = [-(x * x), x.clamp(max=40), x.clamp(max=88), x * x]
+        positives = [unit, whole.clamp(min=info.tiny / 64), whole * 2.0**-32 + 0.25, x.clamp(1, 2)]
+        return torch.stack(exponents, 1), torch.stack(positives, 1)
+
+    def bounded(x, word):
+        exponents, positives = arguments(x, word)
+        return exponents.exp(), positives.log()
+
+    def unbounded(exponents, positives):
+        return exponents.exp(), positives.log()
+
+    given = fuse(arguments, x, words)(x, words)
+    found, expected = fuse(bounded, x, words)(x, words), fuse(unbounded, *given)(*given)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)
+
+
 def test_nan_propagates_as_in_torch():
     x = torch.tensor(list(itertools.product([math.nan, -math.inf, -1, 2, math.inf], repeat=2)))
 

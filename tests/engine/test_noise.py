@@ -32,6 +32,10 @@ def test_threefry_known_answers(monkeypatch, key, counter, expected):
     assert torch.equal(torch.stack(noise.threefry(words(*key), *words(*counter))), words(*expected))
 
 
+def test_few_and_many_keys_are_encrypted_alike():
+    assert torch.equal(noise.run_keys(3, range(9), CPU), noise.run_keys(3, range(10**5), CPU)[:9])
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_distribution_and_tails(dtype):
     sample = draws(2000, 500, 4, dtype).double().flatten().numpy()

@@ -2,8 +2,9 @@
 
 `tracer` runs the code and records a `graph` for one replica, by the rules in `lowerings`.
 `planning` and `loops` turn its `arrays` into loops of scalars. `expansion` puts in the formulas of
-`vectormath`, `schedule` and `pieces` order the result, `emitter`, `body` and `instructions` write
-it as LLVM IR, and `jit` turns that into the machine code of a `kernel`; or `ptx` into a GPU's.
+`vectormath` that suit their `ranges`, `schedule` and `pieces` order the result, `emitter`, `body`
+and `instructions` write it as LLVM IR, and `jit` turns that into the machine code of a `kernel`; or
+`ptx` into a GPU's.
 `columns` turns a graph back into torch code, for the tensor back end.
 """
 

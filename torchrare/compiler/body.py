@@ -202,7 +202,8 @@ class Body:
             return
         values = [self._fetch(operand) for operand in operands]
         if op == "store":
-            self.writer.store(values[0], detail, dtype)
+            # Else LLVM makes a masked store of a selection from its own place, which is slow.
+            self.writer.store(values[0], detail, dtype, as_written=True)
             return
         if op == "write":
             self._write(self._target(node), values[1])

@@ -30,7 +30,9 @@ class Program:
     operations: int
 
 
-def emit(graph: Graph, carry: int, processor: Processor, lanes: int | None = None) -> Program:
+def emit(
+    graph: Graph, carry: int, processor: Processor, lanes: int | None = None, widen: bool = False
+) -> Program:
     """The program of `graph`, whose first `carry` outputs overwrite its first `carry` inputs.
 
     The frame begins with the inputs and then the other outputs, in their order.
@@ -38,7 +40,7 @@ def emit(graph: Graph, carry: int, processor: Processor, lanes: int | None = Non
     scalars = form_loops(graph)
     nodes, results = expand(scalars, native_functions(processor))
     results, bodies = results[: len(graph.outputs)], results[len(graph.outputs) :]
-    frame = Frame(lanes or _choose_lanes(nodes, scalars.loops, bodies, processor))
+    frame = Frame(lanes or _choose_lanes(nodes, scalars.loops, bodies, processor, widen))
     if any(buffer.size * frame.lanes >= 2**31 for buffer in scalars.buffers.values()):
         raise Unfusable("an array that is too large to store for all lanes")  # Addresses are int32.
     inputs = tuple(frame.allocate(port.dtype, port.size) for port in graph.inputs)
@@ -62,7 +64,7 @@ def emit(graph: Graph, carry: int, processor: Processor, lanes: int | None = Non
 
 
 def _choose_lanes(
-    nodes: list[Node], loops: list[Loop], bodies: list[list[int]], processor: Processor
+    nodes: list[Node], loops: list[Loop], bodies: list[list[int]], processor: Processor, widen: bool
 ) -> int:
     if processor.is_gpu:  # Arrays are too large for a thread's own stack.
         return WARP if loops else 1
@@ -71,7 +73,11 @@ def _choose_lanes(
         if node[2]:
             counts[node[1]] += 1 if scope == OUTSIDE else math.prod(loops[scope[0]].lengths)
     item = 8 if counts["f64"] > counts["f32"] else 4
-    return processor.vector_bytes // item * (2 if len(nodes) < _SMALL_GRAPH and not loops else 1)
+    registers = 2 if len(nodes) < _SMALL_GRAPH and not loops else 1
+    is_tiny = registers == 2 and len(nodes) < CHUNK and all(x[0] != "matmul" for x in nodes)
+    if widen and is_tiny and processor.vector_bytes < 64:
+        registers = 4
+    return processor.vector_bytes // item * registers
 
 
 def _add_stores(

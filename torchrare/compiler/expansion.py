@@ -9,8 +9,11 @@ from collections import Counter
 
 from torchrare.compiler.graph import MAX_OPERATIONS, Builder, Node, Unfusable
 from torchrare.compiler.loops import Scalars
+from torchrare.compiler.ranges import range_of
 from torchrare.compiler.values import Value, where
-from torchrare.compiler.vectormath import FORMULAS, SMALL_ANGLE
+from torchrare.compiler.vectormath import FORMULAS, SMALL_ANGLE, SMALL_EXPONENT
+
+_SMALLEST_NORMAL = 2.0**-126  # In float32.
 
 
 @functools.cache
@@ -23,19 +26,18 @@ def _template(op: str, dtype: str, arity: int) -> tuple[list[Node], int]:
     return nodes, result
 
 
-def _bound(nodes: list[Node], node: int, depth: int = 4) -> float:
-    """An upper bound on the size of a node that is not NaN, from its last few operations."""
-    op, _, operands, detail = nodes[node]
-    if op == "const":
-        return abs(detail)
-    if op == "cast" and nodes[operands[0]][1] == "i32":
-        return 2.0**31
-    if op == "atan2":
-        return math.pi
-    if depth and op in ("add", "sub", "neg", "mul"):
-        bounds = [_bound(nodes, operand, depth - 1) for operand in operands]
-        return math.prod(bounds) if op == "mul" else sum(bounds)
-    return math.inf
+def _formula_for(nodes: list[Node], op: str, argument: int, native: frozenset[str]) -> str:
+    """The name of the shortest formula of `op` that covers the range of its argument."""
+    if op not in ("sin", "cos", "exp", "log"):
+        return op
+    x = range_of(nodes, argument)
+    if op == "exp":
+        is_short = x.high <= SMALL_EXPONENT and "ldexp" not in native
+    elif op == "log":
+        is_short = not x.may_be_nan and x.low >= _SMALLEST_NORMAL and x.high < math.inf
+    else:
+        is_short = x.size <= SMALL_ANGLE
+    return f"short {op}" if is_short else op
 
 
 def _root(nodes: list[Node], node: int) -> tuple[int, float] | None:
@@ -112,8 +114,9 @@ def expand(graph: Scalars, native: frozenset[str]) -> tuple[list[Node], list[lis
                 new.append(_without_libm(detail, *(_value(builder, x) for x in operands)))
             elif op in FORMULAS and op not in native:
                 builder.reserve(1)
-                small = op in ("sin", "cos") and _bound(nodes, old[0]) <= SMALL_ANGLE
-                template, result = _template(f"small {op}" if small else op, dtype, len(old))
+                template, result = _template(
+                    _formula_for(nodes, op, old[0], native), dtype, len(old)
+                )
                 new.append(copy(template, operands)[result])
             else:
                 new.append(builder.node(op, dtype, operands, detail))

@@ -121,15 +121,17 @@ class Writer:
             return self.put(f"load {self.types[dtype]}, {place}")
         return self._nonzero(self.put(f"load <{self.width} x i8>, {place}"))
 
-    def store(self, value: str, offset: int, dtype: str, base: str = "%frame") -> None:
+    def store(
+        self, value: str, offset: int, dtype: str, base: str = "%frame", as_written: bool = False
+    ) -> None:
         kind = self.types[dtype]
         if dtype == "bool":
             kind = f"<{self.width} x i8>"
             value = self.put(f"zext {self.types[dtype]} {value} to {kind}")
         # A volatile store is a barrier. With none, LLVM's schedulers take cubic time in the stores.
         self._stores += 1
-        is_barrier = not self._stores % _STORES_PER_BARRIER and not self.processor.is_gpu
-        store = "store volatile" if is_barrier else "store"
+        is_barrier = as_written or not self._stores % _STORES_PER_BARRIER
+        store = "store volatile" if is_barrier and not self.processor.is_gpu else "store"
         self.lines.append(f"{store} {kind} {value}, {self._place(offset, dtype, base)}")
 
     def datum(self, offset: int, dtype: str, base: str = "%data") -> str:

@@ -94,11 +94,14 @@ def host_machine() -> llvm.TargetMachine:
     return host_processor().machine()
 
 
-def load(*modules: Any, optimise: bool = True) -> NativeCode:
-    """Compile and link `modules`, each an `llvmlite.ir.Module` or IR text, for the host."""
+def load(*modules: Any, optimise: bool = True, briefly: bool = False) -> NativeCode:
+    """Compile and link `modules`, each an `llvmlite.ir.Module` or IR text, for the host.
+
+    To optimise `briefly` is only to tidy up, in a sixth of the time.
+    """
     machine, images, names = host_machine(), [], []
     for module in modules:
-        parsed = prepare(module, machine, optimise)
+        parsed = prepare(module, machine, optimise, briefly)
         names += [
             function.name
             for function in parsed.functions
@@ -119,7 +122,9 @@ def assembly(module: Any, processor: Processor | None = None, *, optimise: bool 
     return machine.emit_assembly(prepare(module, machine, optimise))
 
 
-def prepare(module: Any, machine: llvm.TargetMachine, optimise: bool) -> llvm.ModuleRef:
+def prepare(
+    module: Any, machine: llvm.TargetMachine, optimise: bool, briefly: bool = False
+) -> llvm.ModuleRef:
     """`module`, parsed and checked for `machine`."""
     # A context of its own, since LLVM frees constants only with their context.
     parsed = llvm.parse_assembly(str(module), llvm.create_context())
@@ -128,8 +133,18 @@ def prepare(module: Any, machine: llvm.TargetMachine, optimise: bool) -> llvm.Mo
     parsed.verify()
     if optimise:
         passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(2))
-        passes.getModulePassManager().run(parsed, passes)
+        (_tidying() if briefly else passes.getModulePassManager()).run(parsed, passes)
     return parsed
+
+
+def _tidying() -> Any:
+    manager = llvm.create_new_module_pass_manager()
+    manager.add_sroa_pass()
+    manager.add_simplify_cfg_pass()
+    manager.add_instruction_combine_pass()
+    manager.add_loop_rotate_pass()
+    manager.add_simplify_cfg_pass()
+    return manager
 
 
 @functools.cache

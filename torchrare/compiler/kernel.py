@@ -78,21 +78,23 @@ class Kernel:
         ]
 
 
-def compile_graph(graph: Graph, carry: int = 0, lanes: int | None = None) -> Kernel:
+def compile_graph(
+    graph: Graph, carry: int = 0, lanes: int | None = None, widen: bool = False
+) -> Kernel:
     """Compile `graph` for the host. Its first `carry` outputs overwrite its first `carry` inputs.
 
     Graphs that differ only in their data share their machine code. `lanes` is for a kernel that
-    shares a frame with another.
+    shares a frame with another. `widen` gives a tiny graph more, which halves the calls.
     """
     if carry > len(graph.inputs) or graph.inputs[:carry] != graph.outputs[:carry]:
         raise ValueError(
             f"carried outputs {graph.outputs[:carry]} differ from inputs {graph.inputs[:carry]}"
         )
     processor, graph = jit.host_processor(), literals_as_data(graph)
-    key = (graph.fingerprint(), carry, processor, lanes)
+    key = (graph.fingerprint(), carry, processor, lanes, widen)
     with _cache_lock:
         if key not in _cache:
-            program = emit(graph, carry, processor, lanes)
+            program = emit(graph, carry, processor, lanes, widen)
             # The graph is already simplified, so LLVM's optimiser would only cost time.
             code = jit.load(*program.modules, optimise=False)
             _cache[key] = dataclasses.replace(program, modules=()), code

@@ -11,8 +11,8 @@ import numpy as np
 from torchrare.compiler.graph import FLOATS, NUMPY_TYPES, Graph
 
 _QUICK_TO_COMPILE = 1000  # Nodes. Fewer keep their literals, which LLVM can hold in registers.
-# Rewrites look for these; the last scales the angle of the noise.
-_KEPT = frozenset({0.0, 1.0, 2.0, math.inf, math.pi / 2**31, float(np.float32(math.pi / 2**31))})
+_OF_NOISE = (0.5, 2.0**-32, math.pi / 2**31, float(np.float32(math.pi / 2**31)))
+_KEPT = frozenset({0.0, 1.0, 2.0, math.inf, *_OF_NOISE})  # Rewrites and `ranges` look for these.
 
 
 def literals_as_data(graph: Graph) -> Graph:

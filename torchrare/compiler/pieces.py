@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torchrare.compiler.graph import Node
 from torchrare.compiler.loops import Loop
-from torchrare.compiler.schedule import schedule
+from torchrare.compiler.schedule import interleave, schedule
 
 # LLVM's time grows faster than the size of a function, so long bodies are cut into pieces.
 CHUNK = 600
@@ -53,7 +53,7 @@ def arrange(
 ) -> list[Stage]:
     """The stages that compute `roots`, and fill the buffers `wanted`."""
     if not loops:
-        return [Stage([piece]) for piece in _cut(schedule(nodes, roots))]
+        return [Stage([interleave(nodes, piece)]) for piece in _cut(schedule(nodes, roots))]
     scopes, ordered = scopes_of(nodes, loops, bodies), list(nodes)
     writers: dict[int, set[int]] = defaultdict(set)
     for number, (loop, body) in enumerate(zip(loops, bodies, strict=True)):
@@ -81,7 +81,8 @@ def arrange(
         stages += [Stage([piece]) for piece in _cut(waiting.pop(OUTSIDE[0], []))]
         body = waiting.pop(number, [])
         limit = None if loops[number].limited is None else bodies[number][-1]
-        stages.append(Stage([body] if len(body) <= _LONGEST_LOOP else _cut(body), number, limit))
+        pieces = [body] if len(body) <= _LONGEST_LOOP else _cut(body)
+        stages.append(Stage([interleave(ordered, piece) for piece in pieces], number, limit))
     return stages + [Stage([piece]) for piece in _cut(waiting[OUTSIDE[0]])]
 
 

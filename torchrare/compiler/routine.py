@@ -144,6 +144,16 @@ class Array:
         bits = builder.bitcast(compare(symbol, left, right), ir.IntType(lanes))
         return Register(self.routine, builder.zext(bits, I64))
 
+    def least(self, lanes: int, first: Any) -> Register:
+        """The lowest of `lanes` real elements, from `first`, of which none is NaN."""
+        builder = self.routine.builder
+        values = builder.load(self.pointer(first, ir.VectorType(self.element, lanes)), align=1)
+        while lanes := lanes // 2:
+            orders = (ir.VectorType(I32, lanes)(list(range(k, k + lanes))) for k in (0, lanes))
+            a, b = (builder.shuffle_vector(values, values, order) for order in orders)
+            values = builder.select(builder.fcmp_ordered("<", a, b), a, b)
+        return Register(self.routine, builder.fpext(builder.extract_element(values, I32(0)), F64))
+
     def fill(self, first: Any, lanes: int, value: Any) -> None:
         """Set `lanes` elements, from `first`."""
         pointer = self.pointer(first, ir.VectorType(self.element, lanes))
@@ -174,14 +184,14 @@ class Array:
 class Routine:
     """A native function `i64 (i64 *arguments)` under construction. Arguments go by name.
 
-    `as_written` keeps LLVM from vectorising its loops, which takes it a while.
+    `as_written` keeps LLVM from vectorising or rearranging its loops, which takes it a while.
     """
 
     is_gpu = False
     longest_written_out = 8
 
     def __init__(self, as_written: bool = False, name: str = "routine") -> None:
-        self.module = ir.Module()
+        self.module, self.as_written = ir.Module(), as_written
         function = ir.Function(self.module, ir.FunctionType(I64, [I64.as_pointer()]), name)
         if as_written:
             function.attributes.add("optsize")
@@ -219,9 +229,10 @@ class Routine:
         )
 
     def where(self, condition: Register, yes: Any, no: Any) -> Register:
-        return Register(
-            self, self.builder.select(condition.read(), self.operand(yes), self.operand(no))
-        )
+        """A choice without a branch, which LLVM would otherwise make of one in a loop."""
+        choice = self.builder.select(condition.read(), self.operand(yes), self.operand(no))
+        choice.set_metadata("unpredictable", self.module.add_metadata([]))
+        return Register(self, choice)
 
     def minimum(self, a: Register, b: Any) -> Register:
         return self.where(a < b, a, b)
@@ -233,12 +244,12 @@ class Routine:
         function = self.module.globals.get(name) or ir.Function(self.module, signature, name)
         return Register(self, self.builder.call(function, values))
 
-    def call(self, address: Register, *addresses: Register) -> None:
-        """Call the function `void (char *, ...)` at `address`."""
+    def call(self, address: Register, *addresses: Register, returns: Any = None) -> Register:
+        """Call the function of pointers at `address`, which by default returns nothing."""
         byte = I8.as_pointer()
-        signature = ir.FunctionType(ir.VoidType(), [byte] * len(addresses))
+        signature = ir.FunctionType(returns or ir.VoidType(), [byte] * len(addresses))
         function = self.builder.inttoptr(address.read(), signature.as_pointer())
-        self.builder.call(function, [self.as_pointer(a) for a in addresses])
+        return Register(self, self.builder.call(function, [self.as_pointer(a) for a in addresses]))
 
     @contextmanager
     def when(self, condition: Register) -> Iterator[None]:
@@ -308,19 +319,24 @@ class Routine:
 
     def compile(self, result: Any = 0) -> "Native":
         self.builder.ret(self.operand(result))
-        return Native(self.module, list(self.arguments))
+        return Native(self.module, list(self.arguments), self.as_written)
 
 
 class Native:
     """A compiled routine. It releases the GIL while it runs."""
 
-    def __init__(self, module: ir.Module, names: list[str]) -> None:
-        self._code, self._names = load(str(module)), names
+    def __init__(self, module: ir.Module, names: list[str], as_written: bool = False) -> None:
+        self._code, self._names = load(str(module), briefly=as_written), names
         signature = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
-        self._function = signature(self._code.address("routine"))
+        self.address = self._code.address("routine")
+        self._function = signature(self.address)
+
+    def packed(self, arguments: dict[str, Tensor | int]) -> np.ndarray:
+        """What a call of `address` takes. It is valid while the tensors live."""
+        values = (arguments.get(name, 0) for name in self._names)
+        return np.array([v.data_ptr() if isinstance(v, Tensor) else v for v in values], np.int64)
 
     def __call__(self, arguments: dict[str, Tensor | int]) -> int:
         """Run it. Tensors must be contiguous and on the CPU; a missing argument is 0."""
-        values = (arguments.get(name, 0) for name in self._names)
-        packed = np.array([v.data_ptr() if isinstance(v, Tensor) else v for v in values], np.int64)
+        packed = self.packed(arguments)
         return self._function(packed.ctypes.data)

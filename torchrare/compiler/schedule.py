@@ -1,11 +1,16 @@
 """Order the operations of a graph so that few values are alive at a time."""
 
+import bisect
+import itertools
 from collections.abc import Sequence
 
-from torchrare.compiler.graph import Node
+from torchrare.compiler.graph import FLOATS, Node
 
 # These are literals or lie in memory, so they are fetched where they are used.
 RESIDENT = frozenset({"const", "input", "data", "pick", "counter"})
+# The operations that fit between a floating one and the use of its result.
+_WAITS = {"add": 2, "sub": 2, "mul": 2, "cast": 2, "fma": 3, "div": 10, "sqrt": 14}
+_LOOK_AHEAD = 150  # Farther, too many values are alive at once.
 
 
 def schedule(nodes: Sequence[Node], roots: Sequence[int]) -> list[int]:
@@ -60,3 +65,39 @@ def schedule(nodes: Sequence[Node], roots: Sequence[int]) -> list[int]:
             else:
                 path.append((pending, iter(operands[pending])))
     return [node for node in order if occupies[node]]
+
+
+def interleave(nodes: Sequence[Node], order: list[int]) -> list[int]:
+    """`order`, with later operations moved up into the waits of a chain of dependent ones.
+
+    A processor does the same, but looks too few instructions ahead to see past an exponential.
+    """
+    # A matrix product is a call, across which no value stays in a register.
+    runs = itertools.groupby(order, key=lambda node: nodes[node][0] == "matmul" and node)
+    return [node for _, run in runs for node in _interleaved(nodes, list(run))]
+
+
+def _interleaved(nodes: Sequence[Node], order: list[int]) -> list[int]:
+    position = {node: index for index, node in enumerate(order)}
+    users: list[list[int]] = [[] for _ in order]
+    missing, due = [0] * len(order), [0] * len(order)
+    for index, node in enumerate(order):
+        for operand in nodes[node][2]:
+            if operand in position:
+                users[position[operand]].append(index)
+                missing[index] += 1
+    ready, now, result = [index for index, count in enumerate(missing) if not count], 0, []
+    while ready:
+        near = ready[: bisect.bisect(ready, ready[0] + _LOOK_AHEAD)]
+        on_time = next((x for x in near if due[x] <= now), None)
+        index = min(near, key=due.__getitem__) if on_time is None else on_time
+        ready.remove(index)
+        result.append(order[index])
+        op, dtype, _, _ = nodes[order[index]]
+        now = max(now, due[index]) + 1
+        for user in users[index]:
+            due[user] = max(due[user], now + (_WAITS.get(op, 0) if dtype in FLOATS else 0))
+            missing[user] -= 1
+            if not missing[user]:
+                bisect.insort(ready, user)
+    return result

@@ -181,6 +181,8 @@ class _FunctionGuard(TorchFunctionMode):
         is_list = bool(args) and isinstance(args[-1], list | tuple)
         if name in ("tensor", "as_tensor", "new_tensor") and is_list and self._is_traced(args[-1]):
             raise Unfusable("torch.tensor() of a list of tensors (torch.stack is fused)")
+        if getattr(func, "is_plain_arithmetic", False) and args[0].is_cpu and self._is_traced(args):
+            return self._plain_arithmetic(func, args)
         kwargs = kwargs or {}
         substitute = SUBSTITUTES.get(func)
         if name == "squeeze" and len(args) + len(kwargs) == 1 and self.has_one_row:
@@ -188,6 +190,15 @@ class _FunctionGuard(TorchFunctionMode):
         if substitute and _accepts(substitute, len(args), tuple(kwargs)) and self._is_traced(args):
             func = substitute
         return func(*args, **kwargs)
+
+    def _plain_arithmetic(self, func: Any, args: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        """Record a function that also takes arrays and values, five times as fast as by torch."""
+        results = tuple(map(torch.from_numpy, func(*(tensor.numpy() for tensor in args))))
+        for tensor in results:
+            self.memory.check_size(tensor)
+        for tensor, value in zip(results, func(*map(self.memory.read, args)), strict=True):
+            self.memory.write(tensor, value)
+        return results
 
     def _is_traced(self, items: Any) -> bool:
         plain = map(private_torch.unwrapped, _tensors(items))

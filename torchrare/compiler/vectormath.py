@@ -17,7 +17,8 @@ from torchrare.compiler.values import Value, libm, maximum, minimum, where
 
 _LN2 = Fraction("0.693147180559945309417232121458176568075500134360255254120680")
 _HALF_PI = Fraction("1.570796326794896619231321691639751442098584699687552910487472")
-SMALL_ANGLE = 8.0  # Up to here, "small sin" and "small cos" are accurate.
+SMALL_ANGLE = 8.0  # Up to here, "short sin" and "short cos" are accurate,
+SMALL_EXPONENT = 40.0  # and up to here "short exp".
 
 
 @dataclass(frozen=True)
@@ -97,19 +98,34 @@ def _ldexp(x: Value, n: Value) -> Value:
 def _reduce_exponent(x: Value) -> tuple[Value, Value]:
     """n and r with x = n log 2 + r."""
     n = _nearest(x * (1 / math.log(2)))
+    return n, _less_log_twos(x, n)
+
+
+def _less_log_twos(x: Value, n: Value) -> Value:
     high, low = _pieces(_LN2, _FORMATS[x.dtype].fraction_bits - 11, 2)
-    return n, x - n * high - n * low
+    return x - n * high - n * low
 
 
-def _exp_tail(r: Value) -> Value:
-    """(exp(r) - 1 - r) / r² for |r| ≤ log(2) / 2."""
-    return _series(r, lambda k: Fraction(1, math.factorial(k + 2)), -0.35, 0.35, (4, 10))
+def _exp_tail(r: Value, divisor: int = 1) -> Value:
+    """(exp(r) - 1 - r) / r² for |r| ≤ log(2) / 2, over `divisor`."""
+    return _series(r, lambda k: Fraction(1, divisor * math.factorial(k + 2)), -0.35, 0.35, (4, 10))
 
 
 def _exp(x: Value) -> Value:
     limit = 1.2 * _FORMATS[x.dtype].bias
     n, r = _reduce_exponent(minimum(maximum(x, -limit), limit))
     return ((_exp_tail(r) * r + 1) * r + 1).apply("ldexp", n)
+
+
+def _short_exp(x: Value) -> Value:
+    """`_exp` where it cannot overflow. Of its two factors, one then goes into the polynomial."""
+    form = _FORMATS[x.dtype]
+    lift = (form.bias + 3) // 2
+    x, one, shifter = maximum(x, -0.85 * form.bias), 2.0**-lift, form.shifter + form.bias + lift
+    shifted = x * (1 / math.log(2)) + shifter
+    r = _less_log_twos(x, shifted - shifter)
+    power = (_bits(shifted) << form.fraction_bits).apply("bitcast", dtype=x.dtype)
+    return ((_exp_tail(r, 2**lift) * r + one) * r + one) * power
 
 
 def _modest_expm1(x: Value) -> Value:
@@ -129,16 +145,25 @@ def _tanh(x: Value) -> Value:
 
 def _split_log(x: Value) -> tuple[Value, Value]:
     """e and log(m), where a positive finite x is m 2ᵉ with m in [√½, √2)."""
-    form = _FORMATS[x.dtype]
-    subnormal = x < 2.0 ** (1 - form.bias)
-    bits = _bits(where(subnormal, x * 2.0**60, x))
+    subnormal = x < 2.0 ** (1 - _FORMATS[x.dtype].bias)
+    e, rest = _split_normal_log(where(subnormal, x * 2.0**60, x))
+    return where(subnormal, e - 60, e), rest
+
+
+def _split_normal_log(x: Value) -> tuple[Value, Value]:
+    form, bits = _FORMATS[x.dtype], _bits(x)
     root_half = int((form.bias - 2 + math.sqrt(2)) * 2**form.fraction_bits)
     exponent = (bits - root_half) >> form.fraction_bits
     f = (bits - (exponent << form.fraction_bits)).apply("bitcast", dtype=x.dtype) - 1
     s = f / (f + 2)  # log(m) = 2 atanh(s), and 2 s = f - s f.
     tail = _series(s * s, lambda k: Fraction(2, 2 * k + 3), 0, 0.03, (2, 6)) * (s * s)
-    e = exponent.to("i32").to(x.dtype)
-    return where(subnormal, e - 60, e), f - s * (f - tail)
+    return exponent.to("i32").to(x.dtype), f - s * (f - tail)
+
+
+def _short_log(x: Value) -> Value:
+    """`_log` of a positive number that is finite and normal."""
+    e, rest = _split_normal_log(x)
+    return e * math.log(2) + rest
 
 
 def _log(x: Value) -> Value:
@@ -263,15 +288,17 @@ def _fmod(x: Value, y: Value) -> Value:
 FORMULAS: dict[str, Callable[..., Value]] = {
     "ldexp": _ldexp,
     "exp": _exp,
+    "short exp": _short_exp,
     "expm1": _expm1,
     "tanh": _tanh,
     "log": _log,
+    "short log": _short_log,
     "log1p": _log1p,
     "pow": _pow,
     "sin": functools.partial(_sine, quarter_turns=0, small=False),
     "cos": functools.partial(_sine, quarter_turns=1, small=False),
-    "small sin": functools.partial(_sine, quarter_turns=0, small=True),
-    "small cos": functools.partial(_sine, quarter_turns=1, small=True),
+    "short sin": functools.partial(_sine, quarter_turns=0, small=True),
+    "short cos": functools.partial(_sine, quarter_turns=1, small=True),
     "atan2": _atan2,
     "erfcx": _erfcx,
     "erfc": _erfc,

@@ -7,18 +7,36 @@ Everything is int32 tensor arithmetic, which the fused back end traces like any 
 
 import hashlib
 import math
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import handle_torch_function, has_torch_function
 
 ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 KEY_PARITY = 0x1BD11BDA
 ROUNDS = 13  # The fewest at which Threefry-2x32 passes BigCrush (Salmon et al., 2011).
+_FEW_WORDS = 2**17  # Up to here NumPy is quicker: its calls cost less, and wake no threads.
+
+Words = Any  # Tensors, NumPy arrays, or the values of a trace.
 
 
 def threefry(key: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
     """Encrypt the counter (`first`, `second`) under `key`, of shape (..., 2). All are int32."""
-    words = (key[..., 0], key[..., 1], key[..., 0] ^ key[..., 1] ^ KEY_PARITY)
+    words = (key[..., 0], key[..., 1], first, second)
+    if torch.compiler.is_compiling():
+        return _encrypt(*words)
+    if has_torch_function(words):
+        return handle_torch_function(_encrypt, words, *words)
+    if not key.is_cpu or np.broadcast(*(arrays := [x.numpy() for x in words])).size > _FEW_WORDS:
+        return _encrypt(*words)
+    a, b = _encrypt(*(array[..., None] for array in arrays))  # NumPy's scalars warn when they wrap.
+    return torch.from_numpy(a[..., 0]), torch.from_numpy(b[..., 0])
+
+
+def _encrypt(low: Words, high: Words, first: Words, second: Words) -> tuple[Words, Words]:
+    words = (low, high, low ^ high ^ KEY_PARITY)
     a, b = first + words[0], second + words[1]
     for round_ in range(ROUNDS):
         bits = ROTATIONS[round_ % 8]
@@ -30,6 +48,9 @@ def threefry(key: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor
             a = a + words[injection % 3]
             b = b + (words[(injection + 1) % 3] + injection)
     return a, b
+
+
+_encrypt.is_plain_arithmetic = True  # type: ignore[attr-defined]  # See `compiler.tracer`.
 
 
 def normal(key: Tensor, step: Tensor, shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
