@@ -25,6 +25,7 @@ from .common import Row
 
 PEER_VARIABLE = "TORCHRARE_PEERS_PYTHON"
 LARGE, SMALL, ONE_BY_ONE = (10_000, 1000, 16), (100, 10, 2000), (1000, 1, 64)
+TURNS = 5
 
 
 def three_hole(replicas: int, kill: int, runs: int, **options: Any) -> Timing:
@@ -43,11 +44,12 @@ def run() -> list[Row]:
     first_call = three_hole(10, 1, 2, backend="fused").seconds
     rows = [Row("Tracing and compiling, once in a process (s)", "", "", first_call, 5, True)]
     ours, c = {}, {}
-    for sizes, target in ((LARGE, 6), (SMALL, 4), (ONE_BY_ONE, 2)):
+    for sizes, target in ((LARGE, 6), (SMALL, 6), (ONE_BY_ONE, 3)):
         # The two sides take turns, and each one's median counts.
-        turns = [(three_hole(*sizes, backend="fused"), run_c(*sizes)) for _ in range(3)]
+        turns = [(three_hole(*sizes, backend="fused"), run_c(*sizes)) for _ in range(TURNS)]
         ours[sizes], c[sizes] = (
-            sorted(side, key=lambda timing: timing.rate)[1] for side in zip(*turns, strict=True)
+            sorted(side, key=lambda timing: timing.rate)[TURNS // 2]
+            for side in zip(*turns, strict=True)
         )
         rows.append(_row(_name(sizes), ours[sizes], "C", c[sizes], target))
 

@@ -54,6 +54,16 @@ def test_a_run_ignores_threads_and_other_runs(backend, threads):
     assert len(results[-1].unique()) == 23
 
 
+@pytest.mark.parametrize("xi", [position, tr.Every(3, position)])
+def test_threads_with_many_runs_of_their_own_decide_as_torch_does(xi, threads):
+    job = partial(tr.ams, lattice()[0], xi, replicas=37, kill=2, runs=500)
+    expected = job(backend="tensor")
+    threads(3)
+    found = job(backend="fused")
+    assert found.steps == expected.steps
+    assert torch.allclose(found.per_run, expected.per_run, rtol=1e-12, atol=0)
+
+
 @BACKENDS
 def test_clones_diverge(backend):
     result = tr.ams(brownian(8), position, replicas=300, runs=1, keep_paths=True, backend=backend)

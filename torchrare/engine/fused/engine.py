@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrare.engine.base import Engine
+from torchrare.engine.fused import feed
 from torchrare.engine.fused import time_loop as loop
 from torchrare.engine.fused.layout import Layout, row_arguments
 from torchrare.engine.fused.lockstep import lockstep
@@ -22,6 +24,8 @@ from torchrare.engine.replicas import Replicas
 
 _SLICE_SECONDS = 0.1
 _ROUND_TRIP_SECONDS = 1e-4  # Roughly what a return to Python costs.
+_VISIT_SECONDS, _VISIT_SECONDS_A_ROW = 1e-7, 3e-10  # And a selection in a run that is undecided.
+_SPARE_BYTES = 2**25  # A swept pool up to this size is kept, since fresh pages are slow to touch.
 _FEWEST_CALLS = 8  # In a slice. Filling the lanes can cost a call or two.
 
 
@@ -52,7 +56,8 @@ class FusedEngine(Engine):
         self._books = [
             aligned_bytes(loop.BOOKKEEPING_BYTES * kernel.lanes) for _ in self.lane_frames
         ]
-        self._counters = aligned_bytes(8 * loop.COUNTERS).view(torch.int64)
+        self._counters = aligned_bytes(8 * feed.COUNTERS).view(torch.int64)
+        self._spare_pool: Tensor | None = None
         self._limits: tuple[float, int] | None = None
         # Of one call of the kernel: a cautious guess, and then measured as it runs.
         self._call_seconds = max(1e-3, 1e-6 * self.replica_bytes)
@@ -83,7 +88,7 @@ class FusedEngine(Engine):
 
     def raise_fault(self, replicas: Replicas) -> None:
         """Raise if the last native call on `replicas` met a fault."""
-        if self._counters.numpy()[loop.FAULT]:
+        if self._counters.numpy()[feed.FAULT]:
             replicas.raise_fault()
 
     def march_arguments(self, replicas: Replicas, steps: int) -> dict[str, Any]:
@@ -97,16 +102,29 @@ class FusedEngine(Engine):
         return MaximaLists.empty(len(replicas), self.layout, self.device)
 
     def advance_recording(self, replicas: Replicas, maxima: MaximaLists, floor: Tensor) -> None:
+        self.make_room(replicas, maxima, floor)
+        quota: dict[str, Any] = {"floor": floor, "size": len(replicas) // len(floor)}
+        quota["most_maxima"] = self.most_maxima(len(replicas))
+        self._advance(replicas, maxima, math.inf, NEVER, **quota)
+
+    def advance_selecting(
+        self, replicas: Replicas, maxima: MaximaLists, selection: feed.Selection
+    ) -> None:
+        """After `make_room`, an `advance_recording` that goes on with the clones that it makes."""
+        self._advance(replicas, maxima, math.inf, NEVER, selection)
+
+    def make_room(self, replicas: Replicas, maxima: MaximaLists, floor: Tensor) -> None:
+        """Sweep the stores of maxima and frames if they are full."""
         frames_full = replicas.frames is not None and not replicas.frames.has_room(self._margin)
         if frames_full or maxima.used + self._margin > len(maxima.nodes):
             room = 2 * len(replicas) + max(2 * self._margin, 2**21 // self.layout.node_bytes)
             routine, threads = sweeper(self.layout), min(self.threads, 1 + maxima.used // 2**15)
-            maxima.sweep(self.layout, floor, room, lambda x: run_together(routine, [x] * threads))
+            spare = self._spare_pool
+            self._spare_pool = maxima.nodes if maxima.nodes.nbytes <= _SPARE_BYTES else None
+            maxima.sweep(
+                self.layout, floor, room, lambda x: run_together(routine, [x] * threads), spare
+            )
             self._make_room_for_frames(replicas, maxima)
-        quota = {"floor": floor, "size": len(replicas) // len(floor)}
-        self._advance(
-            replicas, maxima, math.inf, NEVER, most_maxima=self.most_maxima(len(replicas)), **quota
-        )
 
     def _make_room_for_frames(self, replicas: Replicas, maxima: MaximaLists | None) -> None:
         if replicas.frames is not None and not replicas.frames.has_room(self._margin):
@@ -119,6 +137,7 @@ class FusedEngine(Engine):
         maxima: MaximaLists | None,
         ceiling: float,
         until: int,
+        selection: feed.Selection | None = None,
         **more: Any,
     ) -> None:
         self._set_limits(ceiling, until)
@@ -141,20 +160,22 @@ class FusedEngine(Engine):
                 "counters": self._counters,
                 "budget": budget,
                 "sparse_calls": budget
-                if maxima is None
+                if maxima is None or selection
                 else max(_FEWEST_CALLS, math.ceil(wait / self._call_seconds)),
                 "chunk": max(1, min(512, len(replicas) // (64 * self.threads))),
             }
         )
         if maxima is not None:
-            counters[loop.NODES_USED] = maxima.used
+            counters[feed.NODES_USED] = maxima.used
             shared |= maxima.arguments() | {"node_capacity": len(maxima.nodes)}
         if frames is not None:
-            counters[loop.FRAMES_USED] = frames.used
+            counters[feed.FRAMES_USED] = frames.used
             shared |= {"frame_state": frames.state, "frame_previous": frames.previous}
             shared |= {"frame_capacity": len(frames.state), "thin": frames.thin}
         threads = zip(self.lane_frames[: max(1, len(replicas))], self._books, strict=False)
         own = [shared | {"lane_frame": frame, "bookkeeping": book} for frame, book in threads]
+        if selection:
+            own = [given | dealt for given, dealt in zip(own, self._deal(selection), strict=False)]
 
         time_loop = loop.time_loop(self.layout, self.lanes, bool(more.get("most_maxima")))
         began = time.perf_counter()
@@ -163,10 +184,28 @@ class FusedEngine(Engine):
             measured = (time.perf_counter() - began) / calls
             self._call_seconds = min(measured, 2 * self._call_seconds)
         if maxima is not None:
-            maxima.used = min(int(counters[loop.NODES_USED]), len(maxima.nodes))
+            maxima.used = min(int(counters[feed.NODES_USED]), len(maxima.nodes))
         if frames is not None:
-            frames.used = min(int(counters[loop.FRAMES_USED]), len(frames.state))
+            frames.used = min(int(counters[feed.FRAMES_USED]), len(frames.state))
         self.raise_fault(replicas)
+
+    def _deal(self, selection: feed.Selection) -> Iterator[dict[str, Any]]:
+        """The arguments with which each thread selects in its share of the runs."""
+        routine, shares = selection.routine, selection.runs.tensor_split(len(selection.arguments))
+        for runs, given in zip(shares, selection.arguments, strict=True):
+            # Each run of a lap has a running path, so this many keep the lanes full.
+            span, lap_runs = aligned_bytes(16), min(len(runs), 4 * self.lanes.count)
+            lap_seconds = lap_runs * (_VISIT_SECONDS + _VISIT_SECONDS_A_ROW * selection.size)
+            yield {
+                "select": routine.address,
+                "selection": torch.from_numpy(routine.packed(given | {"span": span})),
+                "span": span,
+                "own_runs": runs,
+                "own_count": len(runs),
+                "size": selection.size,
+                "lap_runs": lap_runs,
+                "lap_calls": math.ceil(2 * lap_seconds / self._call_seconds),
+            }
 
     def _set_limits(self, ceiling: float, until: int) -> None:
         if self._limits == (ceiling, until):

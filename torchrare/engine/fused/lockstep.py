@@ -6,8 +6,9 @@ from typing import Any
 from llvmlite import ir
 
 from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Register, Routine
+from torchrare.engine.fused.feed import FAULT, NEXT_ROW
 from torchrare.engine.fused.layout import Layout
-from torchrare.engine.fused.time_loop import FAULT, NEXT_ROW, Lanes
+from torchrare.engine.fused.time_loop import Lanes
 from torchrare.engine.process import FIRST_FAULT, RUNNING
 
 _WIDEST_SHUFFLE = 4  # Wider rows take too long to compile, and their steps outweigh the copy.

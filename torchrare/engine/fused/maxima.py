@@ -47,15 +47,21 @@ class MaximaLists:
     def arguments(self) -> dict[str, Tensor | int]:
         return {"head": self.head, "tail": self.tail, "nodes": self.nodes}
 
-    def sweep(self, layout: Layout, floor: Tensor, room: int, run: Callable[[Any], Any]) -> None:
+    def sweep(
+        self,
+        layout: Layout,
+        floor: Tensor,
+        room: int,
+        run: Callable[[Any], Any],
+        spare: Tensor | None = None,
+    ) -> None:
         """Keep what lies above the `floor` of its run, with at least `room` nodes free.
 
-        `run` calls the routine of `emit_sweep` on some arguments.
+        `run` calls the routine of `emit_sweep` on some arguments. `spare` is a pool to use again.
         """
-        kept, counters = (
-            _pool(len(self.nodes), layout, floor.device),
-            floor.new_zeros(2, dtype=torch.int64),
-        )
+        if spare is None or len(spare) != len(self.nodes):
+            spare = _pool(len(self.nodes), layout, floor.device)
+        kept, counters = spare, floor.new_zeros(2, dtype=torch.int64)
         if self.used:
             shared = self.arguments() | {"kept": kept, "floor": floor, "counters": counters}
             shared |= {"rows": len(self.head), "size": len(self.head) // len(floor)}

@@ -22,7 +22,8 @@ def trace_step(transition: Transition, starts: Tensor) -> Graph:
 
 def compile_step(transition: Transition, starts: Tensor) -> list[Kernel]:
     """The verified CPU kernels of a step and, if it defers ξ, of `read_xi` on the same frame."""
-    kernels = [compile_graph(trace_step(transition, starts), carry=len(transition.carried))]
+    graph, carry = trace_step(transition, starts), len(transition.carried)
+    kernels = [compile_graph(graph, carry, widen=not transition.defers_xi)]
     if transition.defers_xi:
         inputs = _examples(transition, starts)
         flags = [torch.ones_like(inputs[2], dtype=torch.bool) for _ in range(2)]
@@ -30,7 +31,7 @@ def compile_step(transition: Transition, starts: Tensor) -> list[Kernel]:
         kernels.append(compile_graph(graph, len(transition.ports), kernels[0].lanes))
     size = torch.get_num_threads() * max(kernel.frame_bytes for kernel in kernels)
     memory.require(size, starts.device, "The compiled step", "Use fewer threads.")
-    step: Step = partial(_with_xi, transition, *kernels) if transition.defers_xi else kernels[0]
+    step: Step = partial(_with_xi, transition, kernels) if transition.defers_xi else kernels[0]
     step = partial(_after_first_force, step) if transition.keeps_force else step
     verify(step, transition.process, starts)
     return kernels
@@ -72,7 +73,8 @@ def _with_no_force(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return *inputs[:4], torch.zeros_like(inputs[0][:, 0]), is_new, *inputs[4:]
 
 
-def _with_xi(transition: Transition, step: Step, read: Step, *inputs: Tensor) -> tuple[Tensor, ...]:
+def _with_xi(transition: Transition, kernels: list[Kernel], *inputs: Tensor) -> tuple[Tensor, ...]:
+    step, read = kernels
     carry, outputs = len(transition.carried), step(*inputs)
     ports = read(*outputs[:carry], *inputs[carry:], *outputs[carry:])
     return *ports[:carry], *ports[len(inputs) : -1]

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from functools import cache
 
 from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Register, Routine
+from torchrare.engine.fused.feed import FAULT, FRAMES_USED, IN_LANE, NODES_USED, STOP, Feed
 from torchrare.engine.fused.layout import NONE, Layout, NativeReplicas, Place, copy
 from torchrare.engine.process import FIRST_FAULT, RUNNING
 
-# The int64 counters that threads share, each on a cache line of its own.
-NEXT_ROW, NODES_USED, FRAMES_USED, FAULT = 0, 8, 16, 24
-COUNTERS = 32
 CHUNK = 4  # A thread takes room in a store for this many times the lanes at once.
 # For each lane: its row, its last frame, when its next one is due, the maxima that it may add, and
 # the phase at which it starts.
@@ -98,7 +96,7 @@ class _TimeLoop:
         self.nodes = _Allowance(r, NODES_USED, "node_capacity", lanes.count)
         self.frames = _Allowance(r, FRAMES_USED, "frame_capacity", lanes.count)
         self.busy = r.variable(0)  # One bit for each lane.
-        self.cursor, self.chunk_end = r.variable(0), r.variable(0)
+        self.feed = Feed(r, self.rows.status, self.publish_levels)
 
     def lane(self, index: Register) -> Place:
         layout, lanes, frame = self.layout, self.lanes, self.frame
@@ -116,9 +114,10 @@ class _TimeLoop:
         rounds, sparse_calls = r.variable(0), r.variable(r.argument("sparse_calls"))
         status = Array(self.frame + lanes.status, I32)
         with r.loop() as leave_if:
-            leave_if(self.is_over(rounds >= r.argument("budget"), rounds))
+            is_time = (rounds >= r.argument("budget")) | (self.counters[STOP] != 0)
+            leave_if(self.is_over(is_time, rounds))
             leave_if(self.nodes.exhausted() | self.frames.exhausted())
-            self.fill_idle_lanes()
+            self.fill_idle_lanes(rounds)
             # With most lanes idle, the caller may well have new replicas to offer.
             sparse = r.count_bits(self.busy) * 2 <= lanes.count
             sparse_calls.set(sparse_calls - sparse.integer())
@@ -147,6 +146,10 @@ class _TimeLoop:
             self.busy.set(self.busy ^ stopped)
         for lane in r.bits(self.moving):
             self.unload(lane)
+        for lane in r.bits(self.busy):
+            self.rows.status[self.row_of[lane]] = RUNNING
+        with r.when(self.feed.selects):  # The others stop too, for the runs to be dealt anew.
+            self.counters[STOP] = 1
         return r.compile(rounds)
 
     @property
@@ -171,27 +174,29 @@ class _TimeLoop:
             with r.when(is_due & self.moving != 0):
                 r.call(r.argument("xi_kernel"), self.frame, r.argument("xi_kernel_data"))
 
-    def fill_idle_lanes(self) -> None:
-        r, total, chunk = self.r, self.r.argument("rows"), self.r.argument("chunk")
+    def fill_idle_lanes(self, rounds: Register) -> None:
+        r = self.r
         every_lane = -1 if self.lanes.count == 64 else (1 << self.lanes.count) - 1
         with r.loop() as leave_if:
-            leave_if((self.busy == every_lane) | (self.cursor >= total))
-            with r.when(self.cursor == self.chunk_end):
-                self.cursor.set(self.counters.fetch_add(NEXT_ROW, chunk))
-                self.chunk_end.set(self.cursor + chunk)
-            end = r.minimum(self.chunk_end, total)
-            with r.loop() as found_if:
-                found_if(self.cursor >= end)
-                row = self.cursor.now()
-                self.cursor.set(row + 1)
-                with r.when(self.rows.status[row] == RUNNING), self.within_quota(row):
-                    self.row_of[lane := r.lowest_bit(~self.busy)] = row
-                    if self.phases:
-                        self.phases.wait(lane, self.rows.clock[row])
-                    else:
-                        self.load(lane, row)
-                    self.busy.set(self.busy | (self.busy + 1))
-                    found_if(self.busy == every_lane)
+            leave_if(self.busy == every_lane)
+            with (
+                self.feed.next_row(leave_if, rounds, self.busy == 0) as row,
+                self.within_quota(row),
+            ):
+                self.row_of[lane := r.lowest_bit(~self.busy)] = row
+                self.rows.status[row] = IN_LANE
+                if self.phases:
+                    self.phases.wait(lane, self.rows.clock[row])
+                else:
+                    self.load(lane, row)
+                self.busy.set(self.busy | (self.busy + 1))
+
+    def publish_levels(self, first: Register, end: Register) -> None:
+        """Bring the levels of the rows from `first` up to `end` up to date."""
+        count, row_of = self.lanes.count, self.row_of
+        inside = row_of.mask(count, ">=", first) & row_of.mask(count, "<", end)
+        for lane in self.r.bits(inside & self.moving):
+            self.rows.level[row_of[lane]] = self.lane(lane).level[0]
 
     def within_quota(self, row: Register) -> AbstractContextManager[None]:
         """Go on only if the row may store more maxima."""

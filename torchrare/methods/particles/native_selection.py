@@ -13,10 +13,11 @@ from torchrare.compiler.routine import F64, I8, I32, I64, Array, Native, Registe
 from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.fused import FusedEngine
+from torchrare.engine.fused.feed import FAULT, NEXT_ROW
 from torchrare.engine.fused.layout import Layout
 from torchrare.engine.fused.lockstep import Lockstep, copy_block
 from torchrare.engine.fused.threads import run_together
-from torchrare.engine.fused.time_loop import FAULT, NEXT_ROW, Lanes
+from torchrare.engine.fused.time_loop import Lanes
 from torchrare.methods.particles import resampling
 from torchrare.methods.particles.generation import Generation
 

@@ -179,16 +179,16 @@ class AdaptiveSplitting:
         if self.engine.most_maxima(len(state.replicas)):
             # Maxima only rise, so the next Z is at least this, and the paths that decide it run on.
             floor = state.replicas.level.view(-1, state.size).kthvalue(state.kill).values.double()
-        self.engine.advance_recording(state.replicas, state.maxima, floor)
-        if self._native.iterate(state) if self._native else self._iterate(state):
+        if self._native.advance(state, floor) if self._native else self._advance(state, floor):
             return 1.0
         # The number of iterations is not known beforehand: this is half done at p = 1e-4.
         depth = state.most_clones / state.size
         return depth / (depth + 9)
 
-    def _iterate(self, state: Population) -> bool:
-        """Iterate in torch, and return whether every run has ended."""
+    def _advance(self, state: Population, floor: Tensor) -> bool:
+        """Move and iterate in torch, and return whether every run has ended."""
         assert isinstance(self.engine, TensorEngine)
+        self.engine.advance_recording(state.replicas, state.maxima, floor)
         quorum = _QUORUM if self.engine.takes_strides else 0.0
         while True:
             runs, ended = decided_runs(state, quorum)

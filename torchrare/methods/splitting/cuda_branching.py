@@ -29,6 +29,7 @@ class CudaBranching:
 
     def __init__(self, engine: Engine, reference: Callable[[Population, Tensor], int]) -> None:
         assert isinstance(engine, CudaEngine)
+        self._engine = engine
         self._mark, self._reweight, self._clone = _kernels(engine.layout, engine.gpu)
         if self._clone not in _CONFIRMED:
             own, other = (_trial(engine, new) for new in (engine.new_maxima, MaximaLog.of_starts))
@@ -40,6 +41,11 @@ class CudaBranching:
             if not all(map(torch.allclose, *outcomes)):
                 raise Unfusable("a disagreement between the compiled selection and eager torch")
             _CONFIRMED.add(self._clone)
+
+    def advance(self, p: Population, floor: Tensor) -> bool:
+        """Move the paths for a moment, and `iterate`."""
+        self._engine.advance_recording(p.replicas, p.maxima, floor)
+        return self.iterate(p)
 
     def iterate(self, p: Population) -> bool:
         """Make an iteration of each run that has decided it. Return whether every run has ended."""

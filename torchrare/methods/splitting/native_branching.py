@@ -9,18 +9,22 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchrare.compiler.routine import F64, I8, I32, I64, Array, Local, Native, Register, Routine
 from torchrare.engine.base import Engine
 from torchrare.engine.fused import FusedEngine
-from torchrare.engine.fused.layout import Layout
+from torchrare.engine.fused.feed import ENDED, GOES_ON, NEEDS_PYTHON, Selection
+from torchrare.engine.fused.layout import NONE, Layout
 from torchrare.engine.fused.threads import aligned_bytes, run_together
 from torchrare.engine.process import HIT, RUNNING
 from torchrare.methods.splitting.native_cloning import Cloning, population_arguments
 from torchrare.methods.splitting.population import Population
 
 _BLOCK = 32  # Levels are compared this many at a time, in arrays that are padded with infinity.
+_GENERATIONS = 2  # A slice ends once the furthest run has renewed its replicas so many times.
 _LARGE_PRIME = 2654435761
 
 
@@ -29,28 +33,51 @@ class NativeBranching:
 
     def __init__(self, engine: Engine) -> None:
         assert isinstance(engine, FusedEngine)
-        self._engine, self._next_run = engine, aligned_bytes(8)
+        self._engine = engine
         self._scratch: list[Tensor] = []
 
-    def iterate(self, p: Population) -> bool:
-        """Make every iteration that is decided, and return whether every run has ended."""
-        runs = len(p.key)
-        threads = min(self._engine.threads, runs, 1 + len(p.replicas) // 2**14)
-        while len(self._scratch) < threads:
-            self._scratch.append(aligned_bytes(29 * (p.size + _BLOCK)))
-        self._next_run.numpy()[:] = 0
-        shared: dict[str, Any] = population_arguments(p) | {
-            "next_run": self._next_run,
-            "chunk": max(1, min(64, runs // (8 * threads))),
-            # By the birthday bound, a new clone leaves about this many more deaths decided.
-            "shortlist": p.kill + 3 * math.isqrt(p.size),
-        }
-        own: list[dict[str, Any]] = [
-            shared | {"scratch": scratch} for scratch in self._scratch[:threads]
-        ]
-        run_together(_branching(self._engine.layout), own)
+    def advance(self, p: Population, floor: Tensor) -> bool:
+        """Move the paths and iterate for a moment, and return whether every run has ended."""
+        engine, routine = self._engine, _branching(self._engine.layout)
+        runs = torch.from_numpy(np.flatnonzero(p.done.numpy() == 0).astype(np.int32))
+        if self._is_by_run(p, len(runs)):
+            engine.make_room(p.replicas, p.maxima, floor)  # First, since it moves the maxima.
+            selection = Selection(
+                routine, self._arguments(p, min(engine.threads, len(runs))), runs, p.size
+            )
+            engine.advance_selecting(p.replicas, p.maxima, selection)
+        else:
+            engine.advance_recording(p.replicas, p.maxima, floor)
+            own = self._arguments(p, min(engine.threads, len(runs), 1 + len(p.replicas) // 2**14))
+            ends = torch.from_numpy(
+                len(p.key) * np.arange(len(own) + 1, dtype=np.int64) // len(own)
+            )
+            run_together(routine, [x | {"span": ends[k:]} for k, x in enumerate(own)])
         p.most_clones = int(p.clones.numpy().max())
         return bool(p.done.numpy().all())
+
+    def _is_by_run(self, p: Population, runs: int) -> bool:
+        """Whether each thread takes runs of its own, and not a share of the paths of all."""
+        engine = self._engine
+        if engine.most_maxima(len(p.replicas)):  # Paths wait for a floor that Python raises.
+            return False
+        if runs >= engine.threads:
+            return True
+        running = int(np.count_nonzero(p.replicas.status.numpy() == RUNNING))
+        return max(running, runs * p.kill) <= 2 * runs * engine.lanes.count
+
+    def _arguments(self, p: Population, threads: int) -> list[dict[str, Any]]:
+        while len(self._scratch) < threads:
+            self._scratch.append(aligned_bytes(29 * (p.size + _BLOCK)))
+        most_clones = p.most_clones + _GENERATIONS * p.size
+        p.milestones.make_room(most_clones + p.size)
+        shared = population_arguments(p) | {
+            "most_clones": most_clones,
+            # By the birthday bound, a new clone leaves about this many more deaths decided,
+            # which make another iteration only if `kill` is small.
+            "shortlist": p.kill + 3 * math.isqrt(p.size) * (p.kill**2 < p.size),
+        }
+        return [shared | {"scratch": scratch} for scratch in self._scratch[:threads]]
 
 
 class _Branching(Cloning):
@@ -67,14 +94,13 @@ class _Branching(Cloning):
         self.done = r.array("done", I8)
 
     def emit(self) -> Native:
-        r = self.r
-        with r.loop() as leave_if:
-            first = r.array("next_run", I64).fetch_add(0, r.argument("chunk"))
-            leave_if(first >= r.argument("runs"))
-            for run in r.range(r.minimum(first + r.argument("chunk"), r.argument("runs")), first):
-                with r.when(self.done[run] == 0):
-                    self.branch_run(run)
-        return r.compile()
+        r, span, news = self.r, self.r.array("span", I64), self.r.variable(GOES_ON)
+        for run in r.range(span[1], span[0]):
+            has_room = r.array("clones", I64)[run] <= r.argument("most_clones")
+            with r.when((self.done[run] == 0) & has_room):
+                self.branch_run(run)
+            news.set(r.where(self.done[run] != 0, ENDED, r.where(has_room, GOES_ON, NEEDS_PYTHON)))
+        return r.compile(news)
 
     def branch_run(self, run: Register) -> None:
         r, size, first = self.r, self.size, run * self.size
@@ -84,7 +110,7 @@ class _Branching(Cloning):
         self.status.fill(size, _BLOCK, HIT)
         # A running path ends at or above its present maximum, so only lower levels are decided.
         bound = r.variable(math.inf)
-        for i in self.matches(self.status, size, "==", RUNNING):
+        for i in self.matches(self.status, size, "<=", RUNNING):
             bound.set(r.minimum(self.levels[i], bound))
         decided = self.count(self.levels, size, "<", bound)
         self.done[run] = ((decided < self.kill) & (bound == math.inf)).integer()
@@ -97,13 +123,18 @@ class _Branching(Cloning):
             self.shortlist.fill(length, _BLOCK, math.inf)
             with r.loop() as leave_if:
                 leave_if(self.count(self.shortlist, length, "<", bound) < self.kill)
-                z, deaths = self.kth_lowest(self.shortlist, length, self.kill), r.variable(0)
+                z, deaths = r.variable(top), r.variable(0)
+                with r.when(self.kill == 1):
+                    for block in r.range(self.blocks(length)):
+                        z.set(r.minimum(self.shortlist.least(_BLOCK, block * _BLOCK), z))
+                with r.when((self.kill > 1) & (self.kill < r.argument("shortlist"))):
+                    z.set(self.kth_lowest(self.shortlist, length, self.kill))
                 for i in self.matches(self.shortlist, length, "<=", z):
                     self.killed[deaths], self.shortlist[i] = self.candidates[i], math.inf
                     deaths.set(deaths + 1)
                 self.done[run] = (deaths == size).integer()
                 leave_if(deaths == size)
-                self.replace_killed(run, z, deaths.now(), bound)
+                self.replace_killed(run, z.now(), deaths.now(), bound)
 
     def blocks(self, length: Register) -> Register:
         return (length + (_BLOCK - 1)) // _BLOCK
@@ -153,12 +184,15 @@ class _Branching(Cloning):
         )
         r.array("run_level", F64)[run] = z
         iterations[run] = iterations[run] + 1
-        # Three passes, so that the cache misses of one clone overlap with those of the next.
+        # Several passes, so that the cache misses of one clone overlap with those of the next.
         for i in r.range(deaths):
             rank = self.draw_parent(run, self.killed[i], clones[run] + i, self.size - deaths)
             self.parents[i] = self.survivor(run * self.size + rank, deaths)
         for i in r.range(deaths):
             rows.links().prefetch(rows.head[self.parents[i]])
+        for i in r.range(deaths):
+            head = rows.head[self.parents[i]]
+            rows.links().prefetch(rows.links()[r.where(head == NONE, 0, head)])
         for i in r.range(deaths):
             row, number, before = self.killed[i], clones[run] + i, rows.clock[self.killed[i]]
             self.clone(self.parents[i], row, z)
@@ -183,5 +217,5 @@ class _Branching(Cloning):
 
 @cache
 def _branching(layout: Layout) -> Native:
-    """One thread's part of the work: it takes `chunk` runs at a time until none is left."""
+    """The routine of a `Selection`: every iteration that is decided, in each run of its span."""
     return _Branching(layout).emit()
