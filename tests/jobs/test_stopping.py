@@ -7,12 +7,16 @@ import signal
 import threading
 import time
 from datetime import timedelta
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
+from chains import brownian
 from job_tools import assert_same_numbers, exit_status, splitting, start, stop_early
 
 import torchrare as tr
 from torchrare.jobs import locked, open_job
+from torchrare.jobs.checkpointer import open_checkpointer
 from torchrare.jobs.stopping import as_seconds
 
 EVERY_SLICE = {"TORCHRARE_CHECKPOINT_SECONDS": "0"}
@@ -174,3 +178,25 @@ def test_a_job_that_failed_at_once_leaves_its_folder_free(tmp_path):
     with pytest.raises(tr.TorchrareError, match="one value per state"):
         splitting(xi=lambda x: x, checkpoint=tmp_path)
     assert splitting(beta=1, checkpoint=tmp_path).value > 0
+
+
+@pytest.mark.parametrize(
+    ("writes", "interval"),
+    [([600], 2), ([0.1, 0.1, 600], 5), ([600, 0.1], 5), ([1, 1], 50), ([600, 600], 1800)],
+)
+def test_only_a_disk_that_stays_slow_delays_the_next_save(writes, interval, tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr("torchrare.jobs.checkpointer.time", clock)
+    monkeypatch.delenv("TORCHRARE_CHECKPOINT_SECONDS", raising=False)
+
+    def wait(seconds):
+        clock.now += seconds
+
+    options = {"seed": 0, "any_seed": False, "checkpoint": tmp_path}
+    with open_checkpointer("ams", brownian(8), {}, {}, **options) as checkpointer:
+        for seconds in writes:
+            checkpointer.save(collect=partial(wait, seconds))
+        wait(0.99 * interval)
+        assert not checkpointer.is_due()
+        wait(0.02 * interval)
+        assert checkpointer.is_due()

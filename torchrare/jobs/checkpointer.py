@@ -35,7 +35,8 @@ _VERSION = 2
 _INHERITED = "inherited/"  # Begins the key of a network that another release trained.
 _INTERVAL_VARIABLE = "TORCHRARE_CHECKPOINT_SECONDS"
 _SHORTEST_INTERVAL = 2.0
-_WORK_PER_WRITE = 50  # Work this many times as long as the last write took, so writes cost 2%.
+_LONGEST_INTERVAL = 1800.0  # The most work that a crash may lose, however slow the disk is.
+_WORK_PER_WRITE = 50  # Work this many times as long as a write takes, so that writes cost 2%.
 _BYTES_PER_SECOND = 2.5e8  # A guess, until a write has been timed.
 
 
@@ -62,7 +63,8 @@ class Checkpointer:
         self._unsaved = False
         self._seconds: float | None = None  # Of the whole job, once it has finished.
         self._chosen_interval = _chosen_interval() if folder else None
-        self._interval = _SHORTEST_INTERVAL
+        # The quicker of the last two writes sets the interval, so that one stall delays nothing.
+        self._last_write = self._usual_write = 0.0
 
     def get(self, key: str) -> Packed | None:
         return self._steps.get(key)
@@ -91,11 +93,15 @@ class Checkpointer:
 
     def expect(self, size: float) -> None:
         """Put off a write of about `size` bytes until it is worth its cost."""
-        self._interval = max(self._interval, _WORK_PER_WRITE * size / _BYTES_PER_SECOND)
+        self._usual_write = max(self._usual_write, size / _BYTES_PER_SECOND)
+        self._last_write = max(self._last_write, self._usual_write)
 
     def is_due(self) -> bool:
         """Whether this rank wants the checkpoint saved."""
-        interval = self._interval if self._chosen_interval is None else self._chosen_interval
+        interval = self._chosen_interval
+        if interval is None:
+            earned = _WORK_PER_WRITE * self._usual_write
+            interval = min(max(earned, _SHORTEST_INTERVAL), _LONGEST_INTERVAL)
         waited = time.perf_counter() - self._saved_at
         return self.folder is not None and self.ranks.rank == 0 and waited >= interval
 
@@ -114,7 +120,8 @@ class Checkpointer:
                 collect()
                 self.ranks.lead(self._write)
             self._saved_at = time.perf_counter()
-            self._interval = max(_SHORTEST_INTERVAL, _WORK_PER_WRITE * (self._saved_at - began))
+            took = self._saved_at - began
+            self._usual_write, self._last_write = min(took, self._last_write), took
         if stop:
             raise interruption(stop, self.folder, announce=self.ranks.rank == 0)
 
