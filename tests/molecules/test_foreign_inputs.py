@@ -63,6 +63,12 @@ def test_a_system_without_its_energy_is_not_an_ideal_gas(use):
             use(molecule)
 
 
+def test_a_system_without_forces_has_no_minimum():
+    peroxide.write(peroxide.lattice(1))
+    with pytest.raises(tr.TorchrareError, match="no forces"):
+        md.load_pdb("a.pdb", None).minimized()
+
+
 @pytest.mark.parametrize(
     ("own", "listed", "codes"),
     [
@@ -92,6 +98,19 @@ def test_water_of_any_name_is_rigid_unless_it_is_flexible(name):
     assert load(SETTLES, rigidWater=False) == (3, ["unused-option"])
     with pytest.raises(tr.TorchrareError, match="contradicts"):
         load(defines="FLEXIBLE", rigidWater=True)
+
+
+@pytest.mark.parametrize("name", ["SOL", "OPC"])
+def test_rigid_water_of_any_name_keeps_its_masses(name):
+    def hydrogens(**options):
+        atoms = [f"O {name} OW", f"H {name} HW1", f"H {name} HW2"]
+        places = [PLACES[1], PLACES[0], PLACES[2]]
+        masses = gromacs(atoms, WATER, places=places, hydrogenMass=3, **options)[0].masses
+        assert float(masses.sum()) == pytest.approx(18, abs=0.02)
+        return masses[1:].tolist()
+
+    assert hydrogens() == pytest.approx([1, 1], abs=0.01)
+    assert hydrogens(rigidWater=False) == [3, 3]
 
 
 def test_masses_correct_the_elements_that_names_suggest():

@@ -17,7 +17,7 @@ from torchrare import checks as check
 from torchrare.errors import TorchrareError
 from torchrare.molecules import cells
 from torchrare.molecules.bonds import Bonds
-from torchrare.molecules.openmm_access import check_system, in_unit, need, plain
+from torchrare.molecules.openmm_access import check_has_forces, check_system, in_unit, need, plain
 
 _SMALL = 200  # Up to this many atoms, OpenMM's Reference platform is its fastest on a CPU.
 
@@ -149,6 +149,7 @@ class Molecule:
     def minimized(self) -> "Molecule":
         """A copy at the nearest minimum of the energy. Start dynamics from one."""
         openmm = need("openmm")
+        check_has_forces(self, "minimized()")
         try:
             context = new_context(self.snapshot().system, openmm.VerletIntegrator(0.001))
             context.setPositions(self.positions.numpy())

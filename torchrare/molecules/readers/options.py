@@ -4,6 +4,7 @@ import inspect
 import math
 from collections.abc import Callable
 from difflib import get_close_matches
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,12 @@ class Options:
                     f"This loader has no option {name!r}. "
                     + (f"Did you mean {close[0]!r}?" if close else "Omit it.")
                 )
-        system = create(**{name: _for_openmm(name, value) for name, value in arguments.items()})
+        arguments = {name: _for_openmm(name, value) for name, value in arguments.items()}
+        system = create(**arguments)
+        if "hydrogenMass" in arguments and (waters := _repartitioned_waters(system, topology)):
+            unchanged = create(**arguments | {"hydrogenMass": None})
+            for atom in waters:
+                system.setParticleMass(atom, unchanged.getParticleMass(atom))
         if solvent:
             _add_solvent(system, topology, solvent)
         for force in system.getForces() if dispersion is not None else ():
@@ -151,6 +157,20 @@ def _drop(options: dict[str, Any], names: tuple[str, ...], needed: str) -> None:
     if idle := [name for name in names if options.pop(name, None)]:
         text = f"Without {needed} there is no use for {', '.join(idle)}. Give both, or neither."
         warn(Caveat("unused-option", text))
+
+
+def _repartitioned_waters(system: Any, topology: Any) -> list[int]:
+    """The atoms of rigid waters that OpenMM may not have spared, since it knows them by name."""
+    rows = map(system.getConstraintParameters, range(system.getNumConstraints()))
+    held = {frozenset(row[:2]) for row in rows}
+    found = []
+    for residue in topology.residues():
+        atoms = [atom for atom in residue.atoms() if atom.element is not None]
+        is_water = sorted(atom.element.symbol for atom in atoms) == ["H", "H", "O"]
+        if is_water and residue.name != "HOH":
+            indices = [atom.index for atom in atoms]
+            found += indices * all(frozenset(pair) in held for pair in combinations(indices, 2))
+    return found
 
 
 def _add_solvent(system: Any, topology: Any, options: dict[str, Any]) -> None:
