@@ -206,6 +206,7 @@ def start_warnings(table: Table) -> list[str]:
         Caveat(
             "no-step-taken",
             "Every start lies in A or in B, so no step was taken: a start in A is a miss, and a "
-            "start in B is a hit. Start just outside A to estimate a transition.",
+            "start in B is a hit. For a probability, start just outside A. For the mean time from "
+            "A to B and its paths, use estimate_time, transition_time or --quantity time.",
         )
     ]
