@@ -56,6 +56,10 @@ class Dynamics(ABC):
         """What the equilibrium route steps: the same process and states, perhaps in finer steps."""
         return self
 
+    def potential_energy(self) -> StateFunction | None:
+        """The energy of a state's positions, if a plot may evaluate it all over a grid."""
+        return None
+
     def excitation(self, typical: Tensor) -> StateFunction | None:
         """How far a state is from rest, in the basin that the `typical` states come from.
 

@@ -159,3 +159,38 @@ def test_an_arrhenius_plot_fits_the_barrier(ax):
 def test_a_plot_says_what_the_result_lacks(name, ax):
     with pytest.raises(tr.TorchrareError):
         getattr(report, name)(tr.Estimate(method="ams", value=0.1, std_error=0.01), ax=ax)
+
+
+def test_a_molecule_is_seen_through_the_variables_of_its_sets():
+    md = tr.molecules
+    molecule = md.polyalanine(1)
+    dynamics, span = md.Langevin(molecule), md.distance(molecule, 0, 20)
+    phi = md.dihedral(molecule, "ACE:C", "ALA:N", "ALA:CA", "ALA:C")
+    result = with_paths([torch.stack([dynamics.state()] * 2)], [1])
+
+    def scene(in_a, in_b):
+        return make_scene(result, tr.Transition(dynamics, dynamics.sampler(), in_a, in_b))
+
+    both = scene(lambda x: span(x) < 0.1, md.region((phi, 0.8, 1.4)))
+    assert both.labels == [phi.name, span.name] and both.periods == [2 * math.pi, 0]
+    bare = scene(lambda x: x[:, 0, 3, 0] < -1, lambda x: x[:, 0, 3, 0] > 5)
+    assert bare.labels == ["closeness to B"]
+    shortfall = float(molecule.positions[3, 0]) - 5
+    assert bare.arrays["traces"][0, 2] == pytest.approx(shortfall, abs=0.01)
+
+
+def test_only_a_declared_energy_is_drawn():
+    def bowl(q):
+        return (q**2).sum(1)
+
+    class Costly(tr.Underdamped):
+        def potential_energy(self):
+            return None
+
+    result = with_paths([torch.arange(12.0).view(3, 2, 2) ** 2], [1])
+    for kind in (Costly, tr.Underdamped):
+        problem = tr.FinalTime(kind(bowl, 1, 0.1, 1), torch.zeros(2, 2), 2, lambda x: x[:, 0, 0], 1)
+        scene = make_scene(result, problem)
+        assert ("energy" in scene.arrays) == (kind is tr.Underdamped)
+    x, y = scene.grid()
+    assert np.allclose(scene.arrays["energy"], x[:, None] ** 2 + y**2, rtol=1e-4)

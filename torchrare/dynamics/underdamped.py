@@ -71,6 +71,10 @@ class Underdamped(Reversible):
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
         return self.step_between(state, noise, self.force_on(state[:, 0]), self.force_on)
 
+    def potential_energy(self) -> StateFunction | None:
+        potential = self.potential
+        return None if potential is None else lambda state: potential(state[:, 0])
+
     def force_on(self, q: Tensor) -> Tensor:
         """The force at the positions `q`."""
         return force_at(q, self.potential, self.force)

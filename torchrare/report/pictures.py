@@ -18,11 +18,13 @@ from torchrare.report.drawing import (
     LogAxis,
     NothingToDraw,
     axes,
+    checked,
     plain,
     with_unit,
 )
 from torchrare.report.scenes import Scene, make_scene
 from torchrare.results.estimates import Estimate
+from torchrare.systems import Study
 
 _DENSITY = LinearSegmentedColormap.from_list("density", ["#ffffff", "#a9c9ee", BLUE, "#0b2547"])
 _COMMITTOR = LinearSegmentedColormap.from_list("q", ["#5f97d8", "#f7f7f5", "#eb9a62"])
@@ -60,7 +62,7 @@ def plot_field(
 
     The field is the view's `profile`, or with no view the flattened state.
     """
-    if view is None and getattr(problem, "view", None) is None:
+    if view is None and not (isinstance(problem, Study) and problem.view):
         view = "field"
     return draw_field(make_scene(result, problem, view), ax)
 
@@ -78,7 +80,7 @@ def plot_committor(
     When the variables are not plain coordinates, those states are coloured by their committor
     instead. The other arguments are as for `plot_paths`.
     """
-    committor = getattr(result, "committor", None) if committor is None else committor
+    committor = checked(result).committor if committor is None else committor
     return draw_committor(make_scene(result, problem, view, committor), ax)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,18 @@ from scipy import ndimage
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare.closeness import closeness
 from torchrare.devices import places_to_try
 from torchrare.engine.probe import blaming
 from torchrare.errors import TorchrareError
-from torchrare.problems import FinalTime, StateFunction, Transition
+from torchrare.molecules.geometry import Variable
+from torchrare.molecules.thermal import ThermalDynamics
+from torchrare.problems import FinalTime, StateFunction, Transition, dynamics_of
 from torchrare.report.drawing import Array, checked
 from torchrare.results.estimates import Estimate
 from torchrare.results.paths import Paths
 from torchrare.storage import container
+from torchrare.storage.structure import parts_of
 from torchrare.systems import Study, View
 
 SCENE_FILE, _VERSION = "scene.safetensors", 1
@@ -80,8 +84,8 @@ def make_scene(
     study = problem if isinstance(problem, Study) else Study(problem)
     view = (study.view if view is None else Study(None, view=view).view) or View()
     problem, paths = study.problem, checked(result).paths
-    unit = view.time_unit or getattr(getattr(problem, "dynamics", None), "time_unit", "")
-    unit = unit or result.time_unit
+    dynamics = dynamics_of(problem)
+    unit = view.time_unit or (dynamics.time_unit if dynamics else "") or result.time_unit
     scene = Scene(time_unit=unit, extent=[*map(float, view.extent)] if view.extent else None)
     paths = resampled(paths, _MOST_PATHS) if paths is not None and len(paths) else None
     sources = [paths.states if paths else None, result.arrays.get("states")]
@@ -89,8 +93,9 @@ def make_scene(
     if not pools:
         return scene
     states = torch.cat(pools)
-    start = getattr(problem, "start", None)
-    camera = _Camera(check.device(device or getattr(start, "device", None)), scene)
+    if not device and dynamics and isinstance(problem.start, Tensor):
+        device = problem.start.device
+    camera = _Camera(check.device(device), scene)
     variables = dict(view.variables) or _default_variables(study, view, states)
     camera.aim(variables, states)
     if isinstance(problem, FinalTime):
@@ -153,15 +158,27 @@ def _default_variables(study: Study, view: View, states: Tensor) -> dict[str, St
         return lambda x: x.reshape(len(x), -1)[:, index]
 
     size, problem = states[0].numel(), study.problem
-    if states.shape[1:] == (2, 2) and hasattr(getattr(problem, "dynamics", None), "friction"):
+    dynamics = dynamics_of(problem)
+    if states.shape[1:] == (2, 2) and dynamics and dynamics.inertia_time:
         return {"q[0]": coordinate(0), "q[1]": coordinate(1)}
     if isinstance(problem, FinalTime) and size > 1:
         return {"score": problem.score}
+    if isinstance(problem, Transition) and (named := _variables_of_sets(problem)):
+        return named
     if size > 2 and study.xi is not None and check.required_arguments(study.xi) < 2:
         return {"ξ": study.xi}
+    if isinstance(dynamics, ThermalDynamics):  # The place of its first atom would say nothing.
+        return {"closeness to B": closeness(problem.in_b)}
     if (profile := view.profile) is not None:
         return {"mean of the field": lambda x: profile(x).mean(1)}
     return {f"x[{index}]": coordinate(index) for index in range(min(size, 2))}
+
+
+def _variables_of_sets(problem: Transition) -> dict[str, StateFunction]:
+    """The first two distances, angles or RMSDs by which the sets are defined."""
+    parts = (part for inside in (problem.in_b, problem.in_a) for part in parts_of(inside))
+    found = {part.name: part for part in parts if isinstance(part, Variable)}
+    return dict(islice(found.items(), 2))
 
 
 @dataclass(eq=False)
@@ -226,14 +243,11 @@ class _Camera:
             scene.is_slice = flat.shape[1] > len(matches)
 
     def add_backdrop(self, problem: Any, view: View, states: Tensor) -> None:
-        dynamics, fields = getattr(problem, "dynamics", None), {}
+        dynamics, fields = dynamics_of(problem), {}
         if view.landscape is not None and view.variables:
             fields["energy"] = ("landscape", view.landscape, self.points)
-        elif self.lifted is not None and callable(
-            potential := getattr(dynamics, "potential", None)
-        ):
-            positions = self.lifted[:, 0] if hasattr(dynamics, "friction") else self.lifted
-            fields["energy"] = ("The potential", potential, positions)
+        elif self.lifted is not None and dynamics and (energy := dynamics.potential_energy()):
+            fields["energy"] = ("The potential", energy, self.lifted)
         if self.lifted is not None and isinstance(problem, Transition):
             sets = {"in_a": problem.in_a, "in_b": problem.in_b}
             fields |= {name: (name, test, self.lifted) for name, test in sets.items() if test}
@@ -245,7 +259,7 @@ class _Camera:
             return committor.log_q(x) - committor.log_1mq(x)
 
         seen, arrays = self.project(states), self.scene.arrays
-        self.scene.is_timed = bool(getattr(committor, "timed", False))
+        self.scene.is_timed = check.required_arguments(committor) > 1
         if self.lifted is None:
             arrays["cloud"] = np.column_stack([seen, self.values("The committor", logit, states)])
             return
