@@ -146,11 +146,13 @@ def test_shooting_and_training_are_drawn_from_their_records(system, ax):
 
 def test_an_arrhenius_plot_fits_the_barrier(ax):
     base = tr.Estimate(method="transition_time", quantity="time", value=1.0, std_error=0.1)
+    base = replace(base, time_unit="ps")
     results = [
         replace(base, value=math.exp(2 * beta), log_value=2 * beta, settings={"beta": beta})
         for beta in (3, 4, 6)
     ]
     assert report.plot_arrhenius(results, ax=ax).lines[-1].get_label() == "slope 2"
+    assert ax.get_ylabel() == "time (ps)"
     with pytest.raises(tr.TorchrareError, match="a beta for each"):
         report.plot_arrhenius([base], ax=ax)
 

@@ -11,7 +11,7 @@ from torchrare import __version__
 
 _EXAMPLES = """\
 examples:
-  torchrare run three-hole                    learn the committor, then estimate to 1%
+  torchrare run three-hole                    choose a method, and estimate to 1%
   torchrare run three-hole --method ams       plain splitting on the system's own xi
   torchrare run alanine-dipeptide             a molecule's mean transition time, to 5%
   torchrare run double-well --set beta=5 --quantity time
@@ -20,7 +20,7 @@ examples:
 
 _METHODS = """\
 methods (auto picks the first of each kind):
-  Transition           auto (learns the committor), ams, guided, fixed-effort,
+  Transition           auto (pilots choose), ams, guided, fixed-effort,
                        fixed-splitting, monte-carlo
   --quantity time      auto (brute force, reactive flux or splitting), ams, reactive-flux
   FinalTime            ips, monte-carlo

@@ -19,7 +19,7 @@ from torchrare.report.drawing import (
     checked,
     columns,
     legend,
-    plain,
+    quantity_label,
 )
 from torchrare.results.estimates import Estimate, from_log_runs, from_runs
 from torchrare.results.formulas import from_terms, has_formula, terms_of
@@ -41,7 +41,7 @@ def plot_runs(result: Estimate, *, ax: Axes | None = None) -> Axes:
     centre, ends = result.value, np.array(result.interval())
     wide = len(finite) and (np.ptp(finite) > math.log(20) or np.abs(finite).max() > 500)
     if wide and not np.isnan(logs).any():
-        place = LogAxis(ax, logs, plain(result.quantity))
+        place = LogAxis(ax, logs, quantity_label(result))
         values, centre = place(logs), float(place(result.log_value))
         ends = place(np.array(result.log_interval()))
         for edge, height, marker, label in ((-np.inf, 0.02, "v", "0"), (np.inf, 0.98, "^", "∞")):
@@ -56,7 +56,7 @@ def plot_runs(result: Estimate, *, ax: Axes | None = None) -> Axes:
                 )
                 line.set_label(f"runs that gave {label}")
     else:
-        ax.set_ylabel(plain(result.quantity))
+        ax.set_ylabel(quantity_label(result))
     many = len(values) > 300
     ax.plot(number, values, "o", color=BLUE, ms=1.5 if many else 4, alpha=0.8, rasterized=many)
     if math.isfinite(centre):
@@ -103,7 +103,7 @@ def plot_running(result: Estimate, *, ax: Axes | None = None) -> Axes:
         ax.set_xscale("log")
     else:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.set(xlabel=unit, ylabel=plain(result.quantity) + (f" / 1e{power}" if power else ""))
+    ax.set(xlabel=unit, ylabel=quantity_label(result) + (f" / 1e{power}" if power else ""))
     legend(ax, loc="lower right", bbox_to_anchor=(1, 0.99), ncols=2, borderaxespad=0)
     return ax
 
@@ -150,7 +150,7 @@ def plot_arrhenius(
         )
     beta, logs = np.array(given, dtype=float), np.array([r.log_value for r in results])
     ax = axes(ax)
-    place = LogAxis(ax, logs, plain(results[0].quantity))
+    place = LogAxis(ax, logs, quantity_label(results[0]))
     ax.vlines(beta, *place(np.array([r.log_interval() for r in results])).T, color=BLUE)
     ax.plot(beta, place(logs), "o", color=BLUE, ms=4.5, label="estimates")
     known = np.isfinite(logs)

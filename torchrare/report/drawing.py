@@ -1,6 +1,7 @@
 """What the plots share: colours, axes, labels, and numbers too small for a float."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ Array = NDArray[Any]
 
 INK, GREY, BLUE, ORANGE = "#1d2530", "#8a94a1", "#1f63b5", "#d9661f"
 SIZE = (5.4, 3.8)
+_LABEL_WIDTH = 45  # In characters: what fits beside a figure of this height.
 _LARGEST_LOG = math.log(1e250)
 
 
@@ -37,7 +39,12 @@ def plain(text: object) -> str:
 
 
 def with_unit(label: str, unit: str) -> str:
-    return plain(f"{label} ({unit})" if unit else label)
+    """The label of an axis, on several lines if one would run off the figure."""
+    return textwrap.fill(plain(f"{label} ({unit})" if unit else label), _LABEL_WIDTH)
+
+
+def quantity_label(result: Estimate) -> str:
+    return with_unit(result.quantity, result.time_unit if result.quantity == "time" else "")
 
 
 def checked(result: Any) -> Estimate:

@@ -99,7 +99,7 @@ def write_page(result: Estimate, scene: Scene, file: Path) -> Path:
     title = _text(scene.title or "Rare-event estimate")
     shown = result if result.time_unit else with_time_unit(result, scene.time_unit)
     body = [f"<h1>{title}</h1>", *_warnings(result), *_answer(shown), *_observables(shown)]
-    for section, group in groupby(panels(result, scene), lambda panel: panel.section):
+    for section, group in groupby(panels(shown, scene), lambda panel: panel.section):
         body += [f"<h2>{section}</h2>", '<div class="grid">', *map(_figure, group), "</div>"]
     tables = {"Diagnostics": result.diagnostics, "Settings": result.settings}
     if "design_point" in result.arrays:

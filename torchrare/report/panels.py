@@ -96,7 +96,7 @@ def _candidates(
     yield section, "Free energy", energy or "In kT.", partial(plot_free_energy, result)
     ranking = "The features that best foretell where a shot ends, each given those above it."
     yield section, "What decides it", ranking, partial(plot_ranking, result)
-    traces = "Paths on which the event happens, drawn by weight."
+    traces = "Paths on which the event happens, drawn by weight. Clones share their early parts."
     if result.paths is None:
         traces += " All paths here come from a repeat of part of the job."
     yield section, "Paths in time", traces, partial(pictures.draw_traces, scene)
@@ -116,6 +116,8 @@ def _candidates(
     section = "How far to trust it"
     if result.log_value != float("-inf"):
         runs = "A few runs far from all the others make the error bar unreliable."
+        if result.method == "brute_force":
+            runs = "Each run is one passage, and their times should spread about exponentially."
         yield section, "Independent runs", runs, partial(plot_runs, result)
         running = "It should settle within its band. Late jumps mean that more work is needed."
         yield section, "Running estimate", running, partial(plot_running, result)
