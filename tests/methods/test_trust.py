@@ -24,6 +24,56 @@ def test_a_poor_xi_covers_the_truth_or_warns(seed):
     assert result.diagnostics["lineage_loss"] > 2
 
 
+def well_with_idle_coordinate(step=lambda move, x, noise: move(x, noise)):
+    """A double well beside a coordinate that decides nothing. `step` may wrap its step."""
+    well = tr.Overdamped(
+        lambda x: x[:, 0] ** 4 - 2 * x[:, 0] ** 2 + 4 * x[:, 1] ** 2, beta=14, dt=0.01
+    )
+    chain = tr.MarkovChain(lambda x, noise: step(well.step, x, noise))
+    return tr.Transition(chain, [-0.9, 0], lambda x: x[:, 0] <= -1, lambda x: x[:, 0] >= 1)
+
+
+def slanted(x):
+    return x[:, 0] + 0.6 * x[:, 1]
+
+
+@pytest.mark.parametrize("method", [tr.ams, tr.fixed_effort])
+def test_the_search_tells_a_missed_channel_from_a_rough_xi(method):
+    rough = method(well_with_idle_coordinate(), slanted, replicas=1000, runs=16)
+    truth = tr.exact.solve(tr.systems.double_well(beta=14, dt=0.01).problem).probability
+    assert abs(rough.value / truth - 1) < 3 * rough.rel_error < 0.4
+    assert rough.diagnostics["lineage_loss"] > 2
+    assert 0 < rough.diagnostics["search_steps"] < rough.steps / 2
+    assert not rough.warnings
+
+    poor = method(tr.systems.three_hole().problem, position, replicas=500, runs=16)
+    assert poor.diagnostics["largest_gain"] > rough.diagnostics["largest_gain"] + 3
+    assert "louder noise" in poor.warnings[poor.warning_codes.index("missing-channel")]
+
+
+def test_paths_that_heat_breaks_are_dropped():
+    def fragile(move, x, noise):  # True noise never gets this far.
+        return torch.where(noise.abs() > 6.8, math.nan, move(x, noise))
+
+    result = tr.ams(well_with_idle_coordinate(fragile), slanted, replicas=500, runs=8)
+    assert 2 < result.diagnostics["largest_gain"] < 6
+    assert not result.warnings
+
+
+def test_lineages_decide_where_the_search_fails():
+    def strict(move, x, noise):
+        if noise.abs().max() > 6.8:
+            raise ValueError("beyond the table")
+        return move(x, noise)
+
+    problem = well_with_idle_coordinate(strict)
+    result = tr.fixed_effort(
+        problem, slanted, np.linspace(-0.8, 0, 9), replicas=500, runs=8, backend="tensor"
+    )
+    assert "largest_gain" not in result.diagnostics
+    assert "lineages" in result.warnings[result.warning_codes.index("missing-channel")]
+
+
 def test_a_perfect_xi_in_two_dimensions_is_near_the_ideal_and_does_not_warn():
     well = tr.Overdamped(
         lambda x: x[:, 0] ** 4 - 2 * x[:, 0] ** 2 + x[:, 1] ** 2, beta=10, dt=0.002
