@@ -335,7 +335,6 @@ def fork() -> Case:
     )
 
 
-HELD_OUT = (three_passes, toggle_switch, two_buffers, serpent, washboard, fork)
 TUNING = (
     three_hole,
     maier_stein,
@@ -346,3 +345,4 @@ TUNING = (
     idle_coordinates,
     sphere,
 )
+HELD_OUT = (three_passes, toggle_switch, two_buffers, serpent, washboard, fork)
