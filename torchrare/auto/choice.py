@@ -161,11 +161,8 @@ class Choice:
         """Set `committor`, and return the pilots that use it."""
         pilots, sampler = self.pilots, self.pilots.sampler
         seed = sampler.job.seed_for("learn", len(pilots.samples))
-        options = sampler.options
-        shared = Options(
-            design.problem, seed, options.device, options.backend, options.compile, False
-        )
-        shared = replace(shared, device=self._device, max_steps=sampler.process.max_steps)
+        arguments = sampler.options.placement | {"max_steps": sampler.process.max_steps}
+        shared = Options(design.problem, seed, progress=False, **arguments)
         if pilots.seconds is not None:
             settings = settings | {"seconds": max(policy.LEARNING_SHARE * pilots.time_left(), 1e-3)}
         self.committor = learned = learn(shared, xi, design, settings, self._scales(), allowance)
@@ -210,9 +207,11 @@ class Choice:
         return self.pilots.finishing(pilot) * policy.HANDICAP**doubts
 
     def _brute_price(self) -> float:
-        known = [pilot.result for pilot in self.pilots.samples if pilot.has_hits]
-        best = min(known, key=lambda result: result.rel_error, default=None)
-        return math.inf if best is None else self.brute_force(best)
+        def doubt(pilot: Sample) -> tuple[float, float]:  # Hopeless pilots err low.
+            return min(pilot.probability.rel_error, policy.HOPELESS), -pilot.probability.log_value
+
+        best = min((p for p in self.pilots.samples if p.has_hits), key=doubt, default=None)
+        return math.inf if best is None else self.brute_force(best.result)
 
     def _last_ams(self) -> Sample:
         found = [pilot for pilot in self.pilots.samples if type(pilot.candidate) is Splitting]

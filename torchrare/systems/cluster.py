@@ -37,7 +37,7 @@ def lj7(*, beta: float = 9.0, dt: float = 5e-4) -> Study:
     )
     variables = {"μ₃": lambda x: _moments(x)[:, 1], "μ₂": lambda x: _moments(x)[:, 0]}
     view = View(variables=variables, particles=lambda x: x)
-    return Study(problem, xi=_nearness, view=view)
+    return Study(problem, xi=_nearness, view=view, defaults={"rel_error": 0.1})
 
 
 def _squared_distances(x: Tensor) -> Tensor:

@@ -38,7 +38,7 @@ def nucleation(*, size: int = 24, beta: float = 4.0, tilt: float = 0.15, dt: flo
         in_b=lambda f: _mean(f) > 0.5,
     )
     view = View(variables={"size of the nucleus": _nucleus, "mean of f": _mean}, image=lambda f: f)
-    return Study(problem, xi=_nucleus, view=view)
+    return Study(problem, xi=_nucleus, view=view, defaults={"rel_error": 0.1})
 
 
 def _mean(f: Tensor) -> Tensor:
