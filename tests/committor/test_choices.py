@@ -119,10 +119,10 @@ def test_a_time_goes_to_brute_force_if_splitting_finds_that_cheaper():
 
 
 def test_a_field_is_learned_with_no_features_and_no_xi():
-    problem = tr.systems.nucleation(size=10, beta=4.5).problem
-    committor = tr.learn_committor(problem, hidden=(8, 8), states=256, rounds=3)
-    plain = tr.monte_carlo(problem, paths=100_000)
-    found = tr.ams(problem, committor, replicas=128, runs=32)
+    problem = tr.systems.nucleation(size=17, beta=4).problem
+    committor = tr.learn_committor(problem, hidden=(8, 8), states=128, rounds=2)
+    plain = tr.monte_carlo(problem, paths=20_000)
+    found = tr.ams(problem, committor, replicas=32, runs=32)
     assert abs(found.value - plain.value) < 4 * np.hypot(found.std_error, plain.std_error)
     assert plain.rel_error < 0.15
     assert found.diagnostics["normalised_variance"] < 4 * found.diagnostics["ideal_variance"]

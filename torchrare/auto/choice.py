@@ -1,6 +1,7 @@
 """From pilots to the answer: what to learn, which method to take, and the final sample."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -68,7 +69,7 @@ class Choice:
             [*found, rough] if rough else found,
             key=lambda p: (self._handicapped(p), -p.probability.log_value),
         )
-        if self._brute_price() < self._handicapped(best):
+        if self._brute_price() <= min(self._handicapped(best), sys.float_info.max):
             return None
         return pilots.grown(best, policy.PILOT_SHARE * self._brute_price())
 
