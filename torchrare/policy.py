@@ -205,6 +205,23 @@ PATH_TRIES, LARGEST_FOR_PATH_TRIES = 27, 32
 LEARNING_SHARE, PILOT_SHARE, SAMPLE_SHARE = 0.5, 0.15, 0.9
 PATH_BYTES, FEWEST_PATHS = 2**27, 64  # Kept paths: enough to draw, and small enough to save.
 
+# The sizes of the equilibrium route. Where steps are dear, pilots have a share of their full size.
+# A step costs in proportion to the state. With this many numbers, full pilots take about a minute.
+# A larger state shrinks them, unless an error below this one makes the answer dear enough.
+FULL_SIZE_STATE, FULL_SIZE_ERROR = 160, 0.1
+FULL_SIZE_STEPS = 4e7  # Of a whole job. A budget of time that buys fewer shrinks the pilots too.
+LEAST_SHARE = 1 / 8  # It leaves 16 walkers in a pilot, which give a variance to 35%.
+# Such a pilot misjudges the final runs, so more are added, at most so often, with this margin.
+MOST_ADDITIONS, ADDED_MARGIN = 2, 1.15
+# The walkers of a large state may lengthen their step, by so many times at most, while (ω dt)² of
+# its stiffest coordinate stays under this times the aim. They then err by about a tenth of the aim.
+LONGEST_STEP, STIFFNESS_PER_ERROR = 4, 0.4
+# A job that would end later than this share of its budget is refused, unless it is so small, in
+# steps times the numbers in a state, that it takes a second or two.
+OVERTIME, SMALL_JOB = 1.15, 1e8
+# On a large state, learning costs about this many times the pilots of the rough coordinate.
+LEARNING_OVER_PILOTS = 8
+
 # Learning a coordinate of the positions, for the reactive flux.
 SEARCH_HEATS = (1.0, 2.0, 4.0, 8.0)  # Factors on the temperature, until windows reach B.
 MOST_RAW_POSITIONS = 6  # With more, the network also reads the rough coordinate.

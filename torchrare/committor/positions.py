@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare.closeness import closeness
+from torchrare.committor.invariants import Invariants
 from torchrare.dynamics import Reversible
 from torchrare.errors import TorchrareError
 from torchrare.problems import StateFunction, Transition
@@ -22,9 +23,9 @@ class PositionInputs:
     """Features of the states at rest, (n, f), and after them perhaps the rough coordinate.
 
     Args:
-        recipe: What a file keeps in place of code. "source" is "positions", the "dynamics" or
-            "given"; "guide" is None, "xi" or "sets", and "period" that of the guide; "momenta"
-            says whether a state has any.
+        recipe: What a file keeps in place of code. "source" is "positions", the "dynamics",
+            "given", "invariants" (whose own recipe is under that key) or "none"; "guide" is None,
+            "xi" or "sets", and "period" that of the guide; "momenta" says whether a state has any.
         features: A function to (n, f), which may have `names`; or functions to (n,) by name.
     """
 
@@ -48,11 +49,18 @@ class PositionInputs:
         recipe = self.recipe | {"guide": kind, "period": period}
         return PositionInputs(recipe, self._features, guide)
 
+    def with_invariants(self, invariants: Recipe | None) -> "PositionInputs":
+        """The `Invariants` of this recipe in place of the features, or none at all."""
+        source = (
+            {"source": "invariants", "invariants": invariants} if invariants else {"source": "none"}
+        )
+        return PositionInputs(recipe := self.recipe | source, _held(recipe), self._guide)
+
     @staticmethod
     def without_code(recipe: Recipe | None) -> "PositionInputs | None":
         """The inputs of `recipe`, if they need none of the user's functions."""
-        if recipe and recipe["source"] == "positions" and not recipe["guide"]:
-            return PositionInputs(recipe, None, None)
+        if recipe and recipe["source"] in ("positions", "invariants") and not recipe["guide"]:
+            return PositionInputs(recipe, _held(recipe), None)
         return None
 
     @staticmethod
@@ -63,7 +71,7 @@ class PositionInputs:
         dynamics = None if problem is None else problem.dynamics
         if recipe["source"] != "given":
             own = recipe["source"] == "dynamics"
-            features = getattr(dynamics, "position_features", None) if own else None
+            features = getattr(dynamics, "position_features", None) if own else _held(recipe)
         guide = xi if recipe["guide"] == "xi" else None
         if recipe["guide"] == "sets" and problem is not None:
             guide = closeness(problem.in_b)
@@ -125,6 +133,13 @@ class PositionInputs:
             name += " (rough)" * (name in parts)
             parts[name] = _columns(self._guide(states), self.recipe["period"])
         return {name: part.to(states.dtype) for name, part in parts.items()}
+
+
+def _held(recipe: Recipe) -> Features:
+    """The features that a recipe itself holds; None for all positions."""
+    if recipe["source"] == "invariants":
+        return Invariants(recipe["invariants"])
+    return {} if recipe["source"] == "none" else None
 
 
 def stacked(features: Mapping[str, StateFunction]) -> StateFunction:

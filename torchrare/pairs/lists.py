@@ -14,8 +14,9 @@ from torchrare.constants import beside, like
 from torchrare.pairs.grid import Grid, half_shell
 
 # With fewer cells, all pairs are cheaper. Compiled code takes those for a whole SIMD register of
-# replicas at once, but searches for one replica at a time.
-_FEWEST_CELLS, _FEWEST_CELLS_COMPILED = 64, 400
+# replicas at once, but searches for one replica at a time. In a dense fluid with AVX2, the search
+# is 0.6, 1.1 and 2.2 times as fast with 27, 64 and 125 cells. Wider registers favour all pairs.
+_FEWEST_CELLS, _FEWEST_CELLS_COMPILED = 64, 125
 _NEIGHBOURS, _CROWDING = 128, 3  # A compiled list holds this many, or this multiple of the mean.
 PADDING = -1
 

@@ -7,6 +7,13 @@ import torch
 from torch import Tensor
 
 from torchrare import checks as check
+from torchrare import policy
+from torchrare.committor.coordinate.first_guess import (
+    Way,
+    find_way,
+    implied_committor,
+    suited_inputs,
+)
 from torchrare.committor.coordinate.ranking import rank_features
 from torchrare.committor.coordinate.refinement import learn_coordinate
 from torchrare.committor.network import Committor
@@ -14,12 +21,13 @@ from torchrare.committor.positions import Features, PositionInputs
 from torchrare.dynamics.forces import with_autograd
 from torchrare.engine.probe import blaming
 from torchrare.engine.process import DEFAULT_MAX_STEPS
-from torchrare.errors import Caveat, TorchrareError
+from torchrare.errors import Caveat, NoEquilibrium, TorchrareError
 from torchrare.jobs import Checkpoint, resumable
+from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.crossings import Crossings, Gun
 from torchrare.methods.equilibrium.flux import Plan, make_plan, sample_flux
 from torchrare.methods.equilibrium.mixing import PILOT_WALKERS, Pilot, alternately, equilibrate
-from torchrare.methods.equilibrium.placement import place_from_start
+from torchrare.methods.equilibrium.placement import Placement, place_from_start
 from torchrare.methods.equilibrium.shadow_work import Descents
 from torchrare.methods.equilibrium.variables import (
     check_problem,
@@ -37,6 +45,10 @@ from torchrare.results.estimates import Estimate, with_warnings
 DEFAULT_ERROR = 0.05
 _MOST_STATES, _RANKED_SHOTS = 2048, 4096
 _HALFWAY = 0.85  # The logit of q = 0.7.
+_AS_IT_IS = (
+    "The state is large, so the rough coordinate was tested and used as it is, and the committor "
+    "follows from its free energy. To search for a channel that it misses, give features=."
+)
 
 
 @resumable
@@ -70,10 +82,11 @@ def reactive_flux(
         problem: The transition.
         coordinate: A differentiable function of the positions in the states, however rough; a
             committor; or the result of an earlier splitting run. By default, the closeness to B.
-        learn: Whether to refine it. By default it is, unless it is a `Committor` of the positions.
+        learn: Whether to refine it. By default it is, unless it is a `Committor` of the positions,
+            or the state is large, has no features, and its pilots find nothing to gain.
         features: What the learned coordinate reads, and the ranking names: a function to (n, f),
             with `names` if it likes, or a dict of functions to (n,). By default the dynamics' own,
-            or else all positions.
+            or else invariants of identical particles or of a field, or else all positions.
         rel_error, runs: Give one at most. A pilot sizes the job for a relative standard error, by
             default 5%.
         seconds: A budget of wall time. A warning says if it was too short.
@@ -124,7 +137,11 @@ def check_effort(rel_error: Any, runs: Any, seconds: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True, eq=False)
 class FluxRoute:
-    """What pilots have fixed: a frozen coordinate, its bias, and the sizes of the final runs."""
+    """What pilots have fixed: a frozen coordinate, its bias, and the sizes of the final runs.
+
+    Attributes:
+        is_rough: Whether the walkers follow the rough coordinate, where one was to be learned.
+    """
 
     gun: Gun
     descents: Descents
@@ -132,7 +149,8 @@ class FluxRoute:
     plan: Plan
     inputs: PositionInputs
     committor: Committor | None
-    learned: bool
+    learned: bool = False
+    is_rough: bool = False
 
     @property
     def is_sound(self) -> bool:
@@ -152,14 +170,15 @@ class FluxRoute:
             return _with_time_step(self._ranked(result, crossings), context, self.pilot)
 
         result = context.remember("result", final)
-        label = "coordinate" if committor is None else "logit of the committor"
+        label = "coordinate" if committor is None or self.is_rough else "logit of the committor"
         training = committor.steps if committor is not None and self.learned else 0
         costs = {"training_steps": training, "pilot_steps": before - training}
         return replace(
             result,
             steps=context.steps,
             committor=committor.requires_grad_(False) if committor and self.learned else committor,
-            diagnostics=result.diagnostics | costs,
+            notes=[*result.notes, *[_AS_IT_IS] * self.is_rough],
+            diagnostics=result.diagnostics | costs | {"walker_step": float(context.pace)},
             settings=result.settings | {"learn": self.learned, "variables": [label]},
         )
 
@@ -185,8 +204,9 @@ class FluxRoute:
     def _ranked(self, result: Estimate, crossings: Crossings) -> Estimate:
         if not crossings.reactive.any():
             return result
-        some = slice(None, None, -(-len(crossings.states) // _RANKED_SHOTS))
-        states = crossings.states[some].to(self.gun.context.example)
+        context = self.gun.context
+        some = slice(None, None, -(-len(crossings.states) // context.few(_RANKED_SHOTS)))
+        states = crossings.states[some].to(context.example)
         columns, names = self.inputs(states).cpu(), self.inputs.names(states)
         return replace(result, ranking=rank_features(columns, names, crossings.sides[some]))
 
@@ -200,30 +220,76 @@ def prepare(
     rel_error: float,
 ) -> FluxRoute:
     """Learn a coordinate if need be, place and test its bias, and size the final runs."""
+    context.economise(rel_error)
     typical, inputs = typical_states(context), PositionInputs.of(context.dynamics, features)
     with blaming("features", own := context.own_states(typical)):
         inputs(own)
     committor = coordinate if isinstance(coordinate, Committor) else None
-    if learn is None:
+    is_free = learn is None
+    if is_free:
         learn = committor is None or check_variable(context, "The committor", committor, typical)
-    if learn:
-        found = learn_coordinate(context, coordinate, inputs, typical, observables)
-        committor, gun, bias, homes = found.committor, found.gun, found.bias, found.homes
-        assert isinstance(committor.features, PositionInputs)
-        inputs = committor.features
-    else:
+    if not learn:
         assert callable(coordinate)
         check_variable(context, "The coordinate", coordinate, typical)
         walkers = Walkers(
             context, [coordinate], [declared_period(coordinate)], committor is not None
         )
         walkers, placement = place_from_start(walkers, whole=False)
-        gun, bias = Gun(walkers, observables), placement.bias
-        homes = alternately(placement.in_a, placement.in_b, PILOT_WALKERS)
-    pilot = context.remember("pilot", lambda: equilibrate(gun.walkers, bias, homes))
-    descents = Descents(context)
-    plan = context.remember("plan", lambda: make_plan(gun, descents, pilot, rel_error))
-    return FluxRoute(gun, descents, pilot, plan, inputs, committor, learn)
+        gun = Gun(walkers, observables)
+        return _tested(gun, placement.bias, _homes(context, placement), inputs, committor)
+
+    way = find_way(context, coordinate, inputs, typical)
+    is_raw = inputs.recipe["source"] == "positions"
+    inputs, rough = suited_inputs(context, inputs, way.placement.states), None
+    if is_free and is_raw and context.is_large and way.heat == 1 and way.kind != "earlier":
+        rough = _unrefined(context, way, inputs, observables)
+    if rough is not None and not _is_worth_refining(rough):
+        return rough
+    found = learn_coordinate(context, way, inputs, observables)
+    assert isinstance(found.committor.features, PositionInputs)
+    route = _tested(found.gun, found.bias, found.homes, found.committor.features, found.committor)
+    route = replace(route, learned=True)
+    return min(route, rough or route, key=lambda one: (bool(one.plan.doubts), one.plan.cost))
+
+
+def _homes(context: Context, placement: Placement) -> Tensor:
+    return alternately(placement.in_a, placement.in_b, context.few(PILOT_WALKERS))
+
+
+def _tested(
+    gun: Gun,
+    bias: Bias,
+    homes: Tensor,
+    inputs: PositionInputs,
+    committor: Committor | None,
+    patient: bool = True,
+) -> FluxRoute:
+    context, descents = gun.context, Descents(gun.context)
+    pilot = context.remember(
+        "pilot", lambda: equilibrate(gun.walkers, bias, homes, patient=patient)
+    )
+    plan = context.remember("plan", lambda: make_plan(gun, descents, pilot, context.error))
+    return FluxRoute(gun, descents, pilot, plan, inputs, committor)
+
+
+def _unrefined(
+    context: Context, way: Way, inputs: PositionInputs, observables: Observables
+) -> FluxRoute | None:
+    """The route on the rough coordinate as it is, or None if its pilots fail."""
+    bias, gun = way.placement.bias, Gun(way.walkers, observables)
+    ranked = inputs.with_guide(way.kind, way.guide, bias.axes[0].period)
+    try:
+        route = _tested(gun, bias, _homes(context, way.placement), ranked, None, patient=False)
+    except NoEquilibrium:
+        return None
+    committor = implied_committor(context, way, inputs, route.pilot.bias)
+    return replace(route, committor=committor.requires_grad_(False), is_rough=True)
+
+
+def _is_worth_refining(route: FluxRoute) -> bool:
+    context = route.gun.context
+    cost = policy.LEARNING_OVER_PILOTS * context.steps
+    return bool(route.plan.doubts or route.plan.cost > cost) and context.affords(cost / 2)
 
 
 def _with_cheaper_route(result: Estimate, problem: Transition) -> Estimate:

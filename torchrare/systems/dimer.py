@@ -85,9 +85,7 @@ def wca_dimer(
         box=side,
         marked=(0, 1),
     )
-    # Splitting does badly here: whether a path crosses is largely in its first momenta.
-    defaults = {"method": "reactive-flux", "learn": False, "runs": 8}
-    return Study(problem, xi=length, view=view, defaults=defaults)
+    return Study(problem, xi=length, view=view, defaults={"quantity": "time"})
 
 
 def _repulsion(r: Tensor, i: Tensor, j: Tensor) -> Tensor:

@@ -9,11 +9,13 @@ from torch import Tensor
 from torchrare import policy
 from torchrare.closeness import closeness
 from torchrare.committor.coordinate.examples import guesses, logit_by_cell
+from torchrare.committor.invariants import invariant_features
 from torchrare.committor.learning.fitting import fit
 from torchrare.committor.network import Committor
-from torchrare.committor.positions import PositionInputs
+from torchrare.committor.positions import PositionInputs, Recipe
 from torchrare.engine.probe import blaming
 from torchrare.errors import TorchrareError
+from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.placement import Placement, place_from_start
 from torchrare.methods.equilibrium.variables import (
     UnusableVariable,
@@ -27,11 +29,16 @@ from torchrare.results.estimates import Estimate
 
 @dataclass(frozen=True, eq=False)
 class Way:
-    """Windows that joined A and B along `guide`, whose `kind` is "xi", "sets" or "earlier"."""
+    """Windows that joined A and B along `guide`, whose `kind` is "xi", "sets" or "earlier".
+
+    They ran at `heat` times the temperature.
+    """
 
     kind: str
     guide: StateFunction
+    walkers: Walkers
     placement: Placement
+    heat: float
 
 
 def find_way(
@@ -60,28 +67,56 @@ def find_way(
     for heat in sorted({min(heat, limit) for heat in policy.SEARCH_HEATS}):
         for kind, walkers in usable.items():
             try:
-                placement = place_from_start(walkers, whole=False, heat=heat, others=others)[1]
+                found = place_from_start(walkers, whole=False, heat=heat, others=others)
             except UnusableVariable as cause:
                 causes.append(str(cause))
             else:
-                return Way(kind, guides[kind], placement)
+                return Way(kind, guides[kind], *found, heat)
     remedy = " Give a smooth function of the positions that rises from A to B." * (rough is None)
     raise UnusableVariable(f"No way from A to B was found. {causes[0]}{remedy}")
+
+
+def suited_inputs(context: Context, inputs: PositionInputs, states: Tensor) -> PositionInputs:
+    """In place of many raw positions, features that the symmetries at `states` leave unchanged."""
+    positions = context.dynamics.positions(context.own_states(states))
+    if inputs.recipe["source"] != "positions" or positions[0].numel() <= policy.MOST_RAW_POSITIONS:
+        return inputs
+
+    def recipe() -> Recipe | None:
+        found = invariant_features(context.problem, context.dynamics.at_positions(positions))
+        return found.recipe if found else None
+
+    found = context.remember("invariants", recipe)
+    return inputs.with_invariants(found) if found else inputs
+
+
+def implied_committor(context: Context, way: Way, inputs: PositionInputs, bias: Bias) -> Committor:
+    """The function of the guide alone that the free energy behind `bias` implies."""
+    alone = inputs.with_invariants(None).with_guide(way.kind, way.guide, bias.axes[0].period)
+    return _fitted(context, alone, *_implied_logits(context, way, bias))
+
+
+def _implied_logits(context: Context, way: Way, bias: Bias) -> tuple[Tensor, Tensor]:
+    """The problem's states along the way, and the logit at each."""
+    states = context.own_states(way.placement.states.unique(dim=0))
+    values = way.guide(context.dynamics.at_positions(context.dynamics.positions(states)))
+    places = bias.axes[0].place(values.cpu()).numpy()
+    logits = np.interp(places - 0.5, range(len(bias.table)), logit_by_cell(bias))
+    return states, torch.from_numpy(logits)
 
 
 def first_committor(context: Context, way: Way, inputs: PositionInputs) -> Committor:
     """A network fitted to the guide, which it also reads if the features cannot stand in for it."""
     bias, dynamics = way.placement.bias, context.dynamics
-    states = context.own_states(way.placement.states.unique(dim=0))
-    values = way.guide(dynamics.at_positions(dynamics.positions(states)))
-    places = bias.axes[0].place(values.cpu()).numpy()
-    targets = torch.from_numpy(np.interp(places - 0.5, range(len(bias.table)), logit_by_cell(bias)))
+    states, targets = _implied_logits(context, way, bias)
     with_guide = inputs.with_guide(way.kind, way.guide, bias.axes[0].period)
     # Raw coordinates of many particles turn and drift, which a fit to a few states cannot foresee.
     width = dynamics.positions(states)[0].numel()
     if way.kind == "earlier":
         return _fitted(context, inputs, states, targets)
-    if inputs.recipe["source"] != "positions" or width <= policy.MOST_RAW_POSITIONS:
+    # Invariants are chosen by rule, and may well lack what the guide knows.
+    source = inputs.recipe["source"]
+    if source in ("given", "dynamics") or width <= policy.MOST_RAW_POSITIONS:
         committor = _fitted(context, inputs, states[::2], targets[::2])
         error = (committor(states[1::2]).cpu() - targets[1::2]).square().mean().sqrt()
         if error < policy.GUIDE_RESIDUAL * targets.std():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrare import policy
 from torchrare.committor.coordinate.examples import as_bursts, in_core, outcomes, run_bursts
-from torchrare.committor.coordinate.first_guess import find_way, first_committor
+from torchrare.committor.coordinate.first_guess import Way, first_committor
 from torchrare.committor.learning.fitting import BurstExamples, Examples, fit
 from torchrare.committor.network import Committor
 from torchrare.committor.positions import PositionInputs
@@ -26,8 +26,6 @@ from torchrare.methods.equilibrium.walkers import Context, Walkers
 from torchrare.methods.equilibrium.walks import Itinerary
 from torchrare.methods.equilibrium.windows import evenly
 from torchrare.methods.reactive import Observables
-from torchrare.problems import StateFunction
-from torchrare.results.estimates import Estimate
 
 Round = dict[str, Any]
 
@@ -44,9 +42,8 @@ class Learned:
 
 def learn_coordinate(
     context: Context,
-    rough: StateFunction | Estimate | None,
+    way: Way,
     inputs: PositionInputs,
-    typical: Tensor,
     observables: Observables,
 ) -> Learned:
     """Learn until the walkers mix, and cross no faster than before.
@@ -54,7 +51,6 @@ def learn_coordinate(
     Heated walkers cross by every channel, so the network learns those that the coordinate so far
     has hidden. They only give states to train on.
     """
-    way = find_way(context, rough, inputs, typical)
     committor = first_committor(context, way, inputs)
     gun = Gun(Walkers(context, [committor], [0.0], learned=True), observables)
     in_a = way.placement.in_a
@@ -82,7 +78,12 @@ def learn_coordinate(
         name: torch.tensor([one[name] for one in rounds], dtype=torch.float64, device="cpu")
         for name in ("steps", "crossing_rate", "reactive_share")
     }
-    return Learned(committor, gun, chosen["bias"], alternately(in_a, chosen["in_b"], PILOT_WALKERS))
+    return Learned(
+        committor,
+        gun,
+        chosen["bias"],
+        alternately(in_a, chosen["in_b"], context.few(PILOT_WALKERS)),
+    )
 
 
 def _is_done(rounds: list[Round]) -> bool:
@@ -133,7 +134,7 @@ def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
     placement = place(walkers, torch.cat([last["stock"], in_a[:64], in_b[:64]]), whole=False)
     if placement.bias.barrier > 2 * HIGHEST:
         raise NoEquilibrium(f"No bias could be placed on the learned coordinate. {mixing.REMEDY}")
-    homes = alternately(in_a, in_b, PILOT_WALKERS)
+    homes = alternately(in_a, in_b, context.few(PILOT_WALKERS))
     pilot = mixing.run_pilot(walkers, placement.bias, homes, mixing.FIRST_FLIGHTS)
     if mixing.is_rough(pilot):
         bias = pilot.bias.corrected(pilot.sample.flat()["value"])
@@ -141,7 +142,7 @@ def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
     bias, frames, generator = pilot.bias, pilot.sample.flat(), context.generator()
 
     gun.aim(bias, frames)
-    rows, chance = gun.choose(frames, policy.SHOTS_PER_ROUND)
+    rows, chance = gun.choose(frames, context.few(policy.SHOTS_PER_ROUND))
     shots = gun.shoot(frames[rows], chance, unfinished=0.05)
 
     # Bursts lean on the values at their ends, so the last round's ends are starts in this one.
@@ -151,7 +152,9 @@ def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
         sources[0] = walkers.read(last["ends"].states, side=last["ends"]["side"])
     sources = [one[(in_core(placement.cores, one) == 0) & (one["fault"] == 0)] for one in sources]
     sources = [one for one in sources if len(one)] or [frames]
-    parts = [evenly(one, bias, policy.STATES // len(sources), generator) for one in sources]
+    parts = [
+        evenly(one, bias, context.few(policy.STATES) // len(sources), generator) for one in sources
+    ]
     bursts, ends = run_bursts(
         walkers, placement, sum(parts[1:], parts[0]), frames.states[:, 1].std(0)
     )
@@ -176,7 +179,7 @@ def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
 
 def _hot_frames(walkers: Walkers, pilot: Pilot) -> Sample:
     """Frames of heated walkers, with as little of the bias as lets them cross."""
-    heat = mixing.heats(mixing.hottest(walkers, pilot.bias), PILOT_WALKERS // 2)
+    heat = mixing.heats(mixing.hottest(walkers, pilot.bias), len(pilot.homes) // 2)
     strength = (1 - policy.HOT_BARRIER_LEFT * heat / max(pilot.bias.barrier, 1.0)).clamp(min=0)
     itinerary = Itinerary(pilot.stride, PILOT_FRAMES // 8, PILOT_FRAMES)
     homes = pilot.homes[: len(heat)]

@@ -17,10 +17,11 @@ from torchrare.methods.equilibrium.walker import Sample
 from torchrare.methods.equilibrium.walkers import Walkers, blown_up
 from torchrare.methods.equilibrium.walks import Itinerary, sample_in
 
-_FEWEST_RUNS, _MOST_RUNS = 64, 128
+_FEWEST_RUNS, _FEWEST_DEAR_RUNS, _MOST_RUNS = 64, 16, 128
 MARGIN = 1.55  # On the variance that a pilot foretells, which is itself noisy.
 _FEW_RUNS_MARGIN = 1.2  # The error bar of the fewest runs is noisier too.
-_WARM_UP, _SHORTEST = 8, 32  # In correlation times.
+_WARM_UP, _SHORTEST, _BRIEFEST = 8, 32, 3  # In correlation times. The last is for a short budget.
+_IF_DEAR = (5, 12)  # The first two. Under 1% of the start is then left when reading begins.
 # Fewer, longer walks test the equilibrium better.
 _MOST_WALKERS = {"fused": 256, "tensor": 8192, "gpu": 32768}
 _MOST_STEPS = 2e10
@@ -38,23 +39,36 @@ class Size:
     steps: int
 
     @staticmethod
-    def of(walkers: Walkers, pilot: Pilot, steps: float, runs: int | None) -> "Size":
-        """For `steps` in all, or for a number of `runs` that the user gave."""
+    def of(
+        walkers: Walkers, pilot: Pilot, steps: float, runs: int | None, afforded: float
+    ) -> "Size":
+        """For `steps` in all, or for a number of `runs` that the user gave.
+
+        Args:
+            afforded: The steps for which there is time, the warm-up included.
+        """
         # A pilot that did not mix has no correlation time, and its result is warned of.
         memory = min(pilot.memory, pilot.steps / len(pilot.homes) / _SHORTEST * 2)
         memory = max(memory, pilot.bias.length)
-        warm_up, shortest = math.ceil(_WARM_UP * memory), math.ceil(_SHORTEST * memory)
+        lengths = (_WARM_UP, _SHORTEST) if walkers.context.share == 1 else _IF_DEAR
+        warm_up, shortest = (math.ceil(length * memory) for length in lengths)
         if runs is not None:
             return Size(runs, 2, warm_up, 4 * shortest)
         most = _MOST_STEPS if not pilot.doubts else 4 * pilot.steps
-        steps = min(steps, most)
+        steps = min(steps, most, afforded)
         kind = walkers.engine.name if walkers.engine.device.type == "cpu" else "gpu"
         count = min(steps / shortest, _MOST_WALKERS[kind])
         runs = _MOST_RUNS if count >= 2 * _MOST_RUNS else _FEWEST_RUNS
-        if runs == _FEWEST_RUNS:
+        if count < 2 * runs:
+            runs = min(max(walkers.context.few(runs), 4 * int(count / 8), _FEWEST_DEAR_RUNS), runs)
+        if runs == _FEWEST_RUNS and walkers.context.share == 1:
             steps *= _FEW_RUNS_MARGIN
         replicas = 2 * max(1, int(count / (2 * runs)))
-        return Size(runs, replicas, warm_up, max(shortest, math.ceil(steps / (replicas * runs))))
+        length, room = max(shortest, steps / (replicas * runs)), afforded / (replicas * runs)
+        if warm_up + length > room:  # What is left of the start is then far below the error.
+            warm_up = math.ceil(max(min(warm_up, room / 2), _BRIEFEST * memory))
+            length = max(room - warm_up, _BRIEFEST * memory)
+        return Size(runs, replicas, warm_up, math.ceil(length))
 
     @property
     def total(self) -> int:

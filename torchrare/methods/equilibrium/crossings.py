@@ -9,10 +9,12 @@ its reverse, which the 2 allows for.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchrare.engine.process import Process
 from torchrare.methods.equilibrium.bias import Bias, BiasEnergy
 from torchrare.methods.equilibrium.shots import Landings, Shots
 from torchrare.methods.equilibrium.walker import Sample
@@ -46,6 +48,9 @@ class Crossings:
     bound: Tensor
     guess: Tensor
 
+    def __add__(self, other: "Crossings") -> "Crossings":
+        return _joined(self, other)
+
     @property
     def reactive(self) -> Tensor:
         return self.forward.side * self.backward.side < 0
@@ -64,6 +69,13 @@ class Crossings:
         rows = self.reactive
         both = torch.stack([self.backward.states[rows], self.forward.states[rows]], 1)
         return both[torch.arange(len(both), device="cpu"), (self.forward.side[rows] == side).long()]
+
+
+def _joined(first: Any, second: Any) -> Any:
+    """The rows of both: tensors, or dataclasses of them."""
+    if isinstance(first, Tensor):
+        return torch.cat([first, second])
+    return type(first)(*map(_joined, vars(first).values(), vars(second).values()))
 
 
 class Gun:
@@ -115,7 +127,8 @@ class Gun:
     def shoot(self, frames: Sample, chance: Tensor, unfinished: float = 0.0) -> Crossings:
         """Fire both ways from each of `frames`, which was chosen with that `chance`."""
         starts = self.both_ways(frames)
-        both = self.shots.land(starts, int(_USUAL_FLIGHTS * self.bias.length), unfinished)
+        flight = self.bias.length * self.context.pace
+        both = self.shots.land(starts, int(_USUAL_FLIGHTS * flight), unfinished)
         return self.crossings(frames, chance, starts, both)
 
     def crossings(
@@ -128,7 +141,7 @@ class Gun:
             for half in (slice(count), slice(count, None))
         )
         weights, window = frames.weights / chance, self._window_of(frames["value"][..., 0])
-        visits = window + forward.window + backward.window
+        visits = window + forward.total + backward.total
         flux = weights * window / (2 * self.context.dynamics.dt * visits)
         product = forward.side * backward.side
         return Crossings(
@@ -145,10 +158,12 @@ class Gun:
         window, own = self._window, values.to(self.context.example)
         return window.spline(window.places([own])).double().exp().to(values.device)
 
-    def _window_at(self, states: Tensor) -> Tensor:
-        dynamics = self.context.dynamics
-        at_rest = dynamics.at_positions(dynamics.positions(states))
-        return self._window_of(self.walkers.variables[0](at_rest))
+    def _window_at(self, before: Tensor, after: Tensor, forces: list[Tensor]) -> Tensor:
+        """The window at the end of a step, which is 0 in the sets."""
+        dynamics, problem = self.context.dynamics, self.context.problem
+        inside = torch.logical_or(*Process(dynamics, problem.in_a, problem.in_b).sets(after))
+        at_rest = dynamics.at_positions(dynamics.positions(after))
+        return torch.where(inside, 0.0, self._window_of(self.walkers.variables[0](at_rest)))
 
     def _parts(self, frames: Sample) -> Tensor:
         weights, guess = frames.weights, self.guess(frames)

@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrare import policy
 from torchrare.errors import Caveat, NoEquilibrium
+from torchrare.jobs import Table
 from torchrare.methods.equilibrium import census, reactive_paths, shadow_work, stays
 from torchrare.methods.equilibrium.census import Bins, Size
 from torchrare.methods.equilibrium.crossings import Crossings, Gun
@@ -28,6 +30,7 @@ _MINOR_SHARE = 1 / 16  # Of the variance, for each of two terms that are usually
 _IF_IN_DOUBT = 4  # Precision is worth only so many times the pilots, if the time may be wrong.
 _FEWEST_STARTS, _FEWEST_TESTERS, _MOST_TESTERS = 4, 256, 4096
 _SAMPLED_BOUNCES, _SPARSEST = 0.15, 6  # Where few stays bounce, following some adds little noise.
+_SPARE_SHOTS = 1.5  # Times those that were planned.
 _FEWEST_PATHS = 50  # The effective number of reactive shots below which errors are unreliable.
 
 
@@ -84,8 +87,9 @@ def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> P
             "between them to shoot from. Leave a gap between the sets."
         )
     count = min(_MOST_PILOT_SHOTS, max(_PILOT_SHOTS, int(80 / rel_error)))
-    if not context.affords(count * pilot.bias.length):
-        count = _FEWEST_PILOT_SHOTS
+    count = context.few(count)
+    if not context.affords(count * pilot.bias.length * context.pace):
+        count = context.few(_FEWEST_PILOT_SHOTS)
     rows, chance = gun.choose(frames, count)
     crossings = gun.shoot(frames[rows], chance)
     if not crossings.flux.any():
@@ -112,7 +116,7 @@ def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> P
     steps = busy * census.MARGIN * (a + b / shots_per_step) / rel_error**2
 
     descent = min(math.ceil(2 * stays.relaxation(gun, crossings)), context.max_steps)
-    works, _ = descents.works(crossings, -1, _PILOT_DESCENTS, descent)
+    works, _ = descents.works(crossings, -1, context.few(_PILOT_DESCENTS), descent)
     minor = [stays.start_variance(gun, sides[0].oldest, stay), float(works.var())]
     starts, falls = (math.ceil(part / (_MINOR_SHARE * rel_error**2)) for part in minor)
     halves = torch.maximum(crossings.forward.steps, crossings.backward.steps)
@@ -120,7 +124,8 @@ def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> P
     doubts = list(pilot.doubts)
     if pilot.mixes:
         spare = 0.015 * steps * pilot.crossing_rate
-        testers = 16 * int(min(_MOST_TESTERS, max(_FEWEST_TESTERS, spare)) / 16)
+        fewest = max(context.share**2 * _FEWEST_TESTERS, 16)
+        testers = 16 * int(min(_MOST_TESTERS, max(fewest, spare)) / 16)
         if context.affords(3 * testers / pilot.crossing_rate):
             doubts += stays.basin_doubts(gun, pilot, crossings, stay, testers)
         elif not doubts:
@@ -181,14 +186,17 @@ def sample_flux(
     """
     context, bias, frames = gun.context, pilot.bias, pilot.sample.flat()
     gun.aim(bias, frames)
-    plan = plan.within(context.steps_left())
+    plan = plan.within(left := context.steps_left())
+    afforded = left / (1 + plan.shots_per_step * plan.steps_per_shot)
     if plan.doubts:
         plan = plan.within(_IF_IN_DOUBT * context.steps)
-    size = Size.of(gun.walkers, pilot, plan.steps, asked["runs"])
+    size = Size.of(gun.walkers, pilot, plan.steps, asked["runs"], afforded)
     bins = Bins.along(bias.axes[0], _BINS, frames["value"][:, 0])
     densest = float(gun.density(frames).quantile(0.98))
     # The gun's density has a mean of 1 under the pilot's bias, and more under that of these runs.
     rate = plan.shots_per_step * _busy_share(pilot)
+    if context.share < 1 and asked["runs"] is None:  # The shortest walks may be more than enough.
+        rate *= min(1, _SPARE_SHOTS * plan.steps / size.total)
     stride = max(1, int(min(bias.length / 8, 1 / (rate * densest))))
 
     def count_block(block: Sample) -> dict[str, Tensor]:
@@ -202,20 +210,20 @@ def sample_flux(
 
     lengths = (-(-size.warm_up // stride), -(-size.steps // stride))
     itinerary = Itinerary(stride, *lengths, census=count_block, chance=chance)
-    table = census.run_final(gun.walkers, replace(pilot, bias=bias.sparing_b()), size, itinerary)
+    aim = math.inf if asked["runs"] or plan.doubts or context.share == 1 else asked["rel_error"]
+    sparing = replace(pilot, bias=bias.sparing_b())
+    size, table, crossings, sums = _walk_and_shoot(gun, sparing, plan, size, itinerary, aim)
     chosen = sample_in(table, "kept")
-    crossings = gun.shoot(chosen, table["kept/chance"])
-    sums = _add_shots(gun, plan, table, crossings)
 
     scale = sums["mass"].sum() / size.runs
     terms = {name: census.by_run(column, size.runs) / scale for name, column in sums.items()}
     histogram = census.by_run(table["sum/histogram"], size.runs) / scale
     terms |= census.profile_terms(histogram, [bins])
-    count = max(_FEWEST_STARTS, -(-plan.starts // size.runs))
+    count = max(context.few(_FEWEST_STARTS), -(-plan.starts // size.runs))
     started = stays.from_start(gun, count, size.runs, plan.ages[2])
     terms["start_kept"] = (started.side == 0).double().view(size.runs, -1).mean(1)
     terms["start_spent"] = context.dynamics.dt * started.steps.double().view(size.runs, -1).mean(1)
-    count = size.runs * max(_FEWEST_DESCENTS, -(-plan.descents // size.runs))
+    count = size.runs * max(context.few(_FEWEST_DESCENTS), -(-plan.descents // size.runs))
     (works, doubt), (works_back, _) = (
         descents.works(crossings, side, count, plan.descent) for side in (-1, 1)
     )
@@ -256,6 +264,35 @@ def sample_flux(
     if not doubts or size.runs == 1:
         doubts += context.precision_doubts(result.rel_error, asked)
     return with_warnings(result, *doubts), crossings
+
+
+def _walk_and_shoot(
+    gun: Gun, pilot: Pilot, plan: Plan, size: Size, itinerary: Itinerary, aim: float
+) -> tuple[Size, Table, Crossings, Table]:
+    """The runs of `size`, and more like them while the error is above `aim`, with their sums."""
+    context, began = gun.context, gun.context.steps
+
+    def batch(runs: int) -> tuple[Table, Crossings, Table]:
+        table = census.run_final(gun.walkers, pilot, replace(size, runs=runs), itinerary)
+        crossings = gun.shoot(sample_in(table, "kept"), table["kept/chance"])
+        return table, crossings, _add_shots(gun, plan, table, crossings)
+
+    table, crossings, sums = batch(size.runs)
+    for _ in range(policy.MOST_ADDITIONS):
+        above, below = (census.by_run(sums[name], size.runs) for name in ("mass_a", "kept_a"))
+        variance = float((above / above.mean() - below / below.mean()).var()) / size.runs
+        if not (excess := variance / (1 - _MINOR_SHARE) / aim**2) > 1:
+            break
+        runs = 4 * math.ceil(size.runs * min(policy.ADDED_MARGIN * excess - 1, 1) / 4)
+        if (context.steps - began) * runs / size.runs > context.steps_left():
+            break
+        more, shots, added = batch(runs)
+        more["kept/walker"] = more["kept/walker"] + size.runs * size.replicas
+        table, sums = (
+            {k: torch.cat([a[k], b[k]]) for k in a} for a, b in ((table, more), (sums, added))
+        )
+        size, crossings = replace(size, runs=size.runs + runs), crossings + shots
+    return size, table, crossings, sums
 
 
 def _add_shots(

@@ -39,7 +39,7 @@ Variables = StateFunction | Sequence[StateFunction] | Mapping[str, StateFunction
 _BINS, _ERROR = {1: 96, 2: 40}, {1: 0.05, 2: 0.1}  # By the number of variables.
 _LEAST_SHOWN = 0.9  # Of the Boltzmann mass.
 _TYPICAL = 0.8  # The share of the points whose error must meet the target.
-_FRAMES_PER_FLIGHT = 24
+_FRAMES_PER_FLIGHT, _PILOT_RUNS = 24, 16
 
 
 @resumable
@@ -142,7 +142,8 @@ def _sample(
     context: Context, named: dict[str, StateFunction], periods: list[float], asked: dict[str, Any]
 ) -> Estimate:
     variables, dims = list(named.values()), len(named)
-    typical = typical_states(context)
+    typical, target = typical_states(context), asked["error"] or _ERROR[dims]
+    context.economise(target / dims)
     moving = [check_variable(context, f"The variable {k!r}", f, typical) for k, f in named.items()]
     walkers, pilot = _equilibrate(Walkers(context, variables, periods), typical, asked["depth"])
 
@@ -170,10 +171,11 @@ def _sample(
     shown = interior[torch.meshgrid(cells, indexing="ij")]
     summarise = partial(_summarise, bins, shown | any(moving), walkers.engine.name)
     sums = count_block(pilot.sample)
-    first = summarise({name: x[:, None] for name, x in sums.items()}, len(pilot.sample) // 8)
-    target = asked["error"] or _ERROR[dims]
+    first = summarise(
+        {name: x[:, None] for name, x in sums.items()}, min(_PILOT_RUNS, len(pilot.homes) // 2)
+    )
     steps = census.MARGIN * pilot.steps * (_typical_error(first) / target) ** 2
-    size = Size.of(walkers, pilot, min(steps, context.steps_left()), asked["runs"])
+    size = Size.of(walkers, pilot, steps, asked["runs"], context.steps_left())
     stride = max(1, min(pilot.stride, int(pilot.bias.length / _FRAMES_PER_FLIGHT * dims)))
     itinerary = Itinerary(
         stride,
@@ -220,7 +222,7 @@ def _equilibrate(walkers: Walkers, typical: Tensor, depth: float | None) -> tupl
 
     def attempt(own: Walkers, patient: bool) -> tuple[Walkers, Pilot]:
         own, placement = place_from_start(own, whole=True, depth=depth)
-        homes = alternately(placement.in_a, placement.in_b, PILOT_WALKERS)
+        homes = alternately(placement.in_a, placement.in_b, context.few(PILOT_WALKERS))
         return own, context.remember(
             "pilot", lambda: equilibrate(own, placement.bias, homes, patient=patient)
         )

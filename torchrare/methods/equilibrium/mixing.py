@@ -72,8 +72,12 @@ class Pilot:
     @property
     def mixes(self) -> bool:
         """Whether the walkers went to and fro, and forgot their start."""
+        return self.lasts(_MEMORIES)
+
+    def lasts(self, memories: float) -> bool:
+        """Whether the walkers went to and fro, and ran for so many correlation times."""
         length = self.stride * self.sample["side"].shape[1]
-        return self.crossing_rate * length >= 1 and length >= _MEMORIES * self.memory
+        return self.crossing_rate * length >= 1 and length >= memories * self.memory
 
 
 def alternately(in_a: Tensor, in_b: Tensor, count: int) -> Tensor:
@@ -86,6 +90,22 @@ def run_pilot(walkers: Walkers, bias: Bias, homes: Tensor, flights: float) -> Pi
     """Walk from `homes` for some multiple of the bias's length."""
     stride = math.ceil(flights * bias.length / PILOT_FRAMES)
     sample = walkers.sample(bias, homes, Itinerary(stride, PILOT_FRAMES // 4, PILOT_FRAMES))
+    return _measured(walkers, bias, sample, homes, stride)
+
+
+def _doubled(walkers: Walkers, pilot: Pilot) -> Pilot:
+    """The same walkers, after as many steps again."""
+    earlier, stride = pilot.sample[:, 1::2], 2 * pilot.stride
+    last = earlier[:, -1]
+    counts = {name: last[name] for name in ("side", "crossings", "leaps", "work", "jump")}
+    itinerary = Itinerary(stride, 0, PILOT_FRAMES // 2)
+    later = walkers.sample(pilot.bias, last.states, itinerary, **counts)
+    columns = ((earlier.states, later.states), (earlier.readings, later.readings))
+    sample = Sample(*(torch.cat(pair, 1) for pair in columns))
+    return _measured(walkers, pilot.bias, sample, pilot.homes, stride)
+
+
+def _measured(walkers: Walkers, bias: Bias, sample: Sample, homes: Tensor, stride: int) -> Pilot:
     faults = sample["fault"][:, -1] != 0
     if faults.any():
         # A network that levels off in one channel puts a spike in the bias, which is too sharp for
@@ -129,6 +149,9 @@ def equilibrate(walkers: Walkers, bias: Bias, homes: Tensor, *, patient: bool = 
     while True:
         context.job.report("testing the equilibrium", 0.0)
         pilot = run_pilot(walkers, bias, homes, flights)
+        # Walkers that have half forgotten their start are slow, but no barrier holds them.
+        while _is_halfway(pilot) and flights <= _MOST_FLIGHTS and context.affords(2 * pilot.steps):
+            pilot, flights = _doubled(walkers, pilot), 2 * flights
         homes = pilot.homes
         # What remains is at least one more walk like this: a pilot, or the heated walkers.
         if not context.affords(pilot.steps):
@@ -137,8 +160,11 @@ def equilibrate(walkers: Walkers, bias: Bias, homes: Tensor, *, patient: bool = 
             smoothings += 1
             bias, corrections = bias.smoothed(2.0 * 1.6**smoothings), _MOST_CORRECTIONS
             continue
-        # The first correction is made more readily, since the final runs are long.
-        if is_rough(pilot, 1.0 if corrections else 0.4) and corrections < _MOST_CORRECTIONS:
+        # The first correction is made more readily, since the final runs are long; unless it
+        # would throw away a long pilot that mixed. Where steps are dear, few are worth that.
+        readily = not corrections and (flights == FIRST_FLIGHTS or not pilot.mixes)
+        limit = 0.4 if readily else 2.0 if pilot.mixes and context.share < 1 else 1.0
+        if is_rough(pilot, limit) and corrections < _MOST_CORRECTIONS:
             bias, corrections = bias.corrected(pilot.sample.flat()["value"]), corrections + 1
             if pilot.mixes or (corrections < 2 and flights == FIRST_FLIGHTS):
                 continue
@@ -150,10 +176,16 @@ def equilibrate(walkers: Walkers, bias: Bias, homes: Tensor, *, patient: bool = 
         if hopeless or 2 * flights > _MOST_FLIGHTS:
             return replace(pilot, doubts=_doubts(pilot, heated is not None))
         needed = 1.3 * _MEMORIES * _unsaturated(pilot) / bias.length
+        needed /= 1 if context.share == 1 else 2  # A few walkers overstate it, and can go on.
         longer = min(max(needed if pilot.crossing_rate else 0, 2 * flights), _MOST_FLIGHTS)
         if not context.affords(pilot.steps * longer / flights):
             return replace(pilot, doubts=[context.untested(), *_doubts(pilot, False)])
         flights = longer
+
+
+def _is_halfway(pilot: Pilot) -> bool:
+    is_sound = pilot.is_faithful and not is_rough(pilot)
+    return is_sound and not pilot.mixes and pilot.lasts(_MEMORIES / 2)
 
 
 def _unsaturated(pilot: Pilot) -> float:
@@ -210,10 +242,10 @@ def _heated(walkers: Walkers, pilot: Pilot, earlier: Sample | None) -> Sample | 
             now["heat"][:] = first["heat"] ** min(1.0, max(0.0, (0.7 - done) / 0.3))
 
         itinerary = Itinerary(pilot.stride, PILOT_FRAMES, PILOT_FRAMES, steer)
-        homes = pilot.homes[: PILOT_WALKERS // 2]
+        homes = pilot.homes[: len(pilot.homes) // 2]
         sample = walkers.sample(pilot.bias, homes, itinerary, heat=heats(highest, len(homes)))
     sample = sample[sample["fault"][:, -1] == 0]
-    return sample if len(sample) >= 16 else None
+    return sample if len(sample) >= max(len(pilot.homes) // 8, 4) else None
 
 
 def _summary(bias: Bias, sample: Sample) -> Tensor:

@@ -77,13 +77,19 @@ def place_from_start(
     like results, so that a resumed job takes the same turns.
     """
     context = walkers.context
+    walkers.suit_budget()
 
     def spread(own: Walkers) -> Placement:
-        starts = context.starts(WINDOWS_PER_AXIS)
+        starts = context.starts(context.few(WINDOWS_PER_AXIS))
         settled = sound(own.sample(own.no_bias, starts, _SETTLING))[:, ::8].flat()
         check_periods(settled, own.periods)
         states = settled.states if others is None else torch.cat([settled.states, others])
+        context.pace = context.safe_pace(settled.states)
         placement = place(own, states, whole=whole, depth=depth, heat=heat)
+        # The way may be stiffer than the start. One less would be within the noise.
+        if context.pace > 1 and (pace := context.safe_pace(placement.states)) < 0.7 * context.pace:
+            context.pace = pace
+            placement = place(own, placement.states, whole=whole, depth=depth, heat=heat)
         # Windows may have pushed a state into a part of A that the start never reaches.
         in_a = settled.states[settled["side"] == -2]
         return replace(placement, in_a=in_a) if len(in_a) else placement
@@ -164,7 +170,7 @@ def place(
     grid = Bias.level(_axes(known, walkers, snug))
     survey = Survey.of(grid, replace(survey.grid, table=survey.energy).on(grid.axes), survey.frames)
     generator = context.generator()
-    homes = [_near_bottom(end, survey, _RESTING_WALKERS, generator) for end in ends]
+    homes = [_near_bottom(end, survey, context.few(_RESTING_WALKERS), generator) for end in ends]
     rested = rest(walkers, grid, homes)
     walls = walls_for(grid, rested)
     survey = replace(survey, energy=heat * survey.energy)

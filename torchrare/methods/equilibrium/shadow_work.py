@@ -17,13 +17,11 @@ from torch import Tensor
 
 from torchrare.constants import like
 from torchrare.dynamics import Underdamped
-from torchrare.dynamics.forces import force_at
 from torchrare.engine import memory
 from torchrare.errors import Caveat
 from torchrare.methods.equilibrium.crossings import Crossings
 from torchrare.methods.equilibrium.shots import ONLY_A, ONLY_B, Shots
 from torchrare.methods.equilibrium.walkers import Context
-from torchrare.methods.reactive import PathSum
 
 _LEFT_OVER = 0.2  # Of the correction: the walkers' own shadow work, and the next order in dt.
 _MOST_PROBED = 512
@@ -37,7 +35,7 @@ class Descents:
 
     def __init__(self, context: Context) -> None:
         self.context = context
-        self._shots = Shots(context, _no_window, {"work": PathSum(self._work)})
+        self._shots = Shots(context, self._work, None)
 
     def works(
         self, crossings: Crossings, side: int, count: int, steps: int
@@ -60,7 +58,7 @@ class Descents:
         after = self._shots.fire(down.states.to(self.context.example), aim, steps)
         if not (settled := (down.side == 0) & (after.side == 0)).any():
             return none, 0.0
-        first, second = down.sums[settled, 0, 0], after.sums[settled, 0, 0]
+        first, second = down.total[settled], after.total[settled]
         mean = (first - second).mean()
         # The mean of the rest scatters as much as its size demands.
         works = none.masked_scatter(settled, (first - second - mean) * (count / len(first))) + mean
@@ -84,21 +82,19 @@ class Descents:
             sums.append((change**2 / mass).reshape(len(q), -1).sum(1).double().cpu())
         return dynamics.beta * (dynamics.dt / 4) ** 2 * torch.cat(sums)
 
-    def _work(self, before: Tensor, after: Tensor) -> Tensor:
+    def _work(self, before: Tensor, after: Tensor, forces: list[Tensor]) -> Tensor:
         """What the two kicks add to the kinetic energy, and the drift to the potential."""
         dynamics = self.context.dynamics
         assert isinstance(dynamics, Underdamped)
         (q, p), (next_q, next_p) = before.unbind(1), after.unbind(1)
-        first, middle, last = (
-            force_at(point, dynamics.potential, dynamics.force)
-            for point in (q, (q + next_q) / 2, next_q)
-        )
+        first, last = [kept.view_as(q) for kept in forces] or map(dynamics.force_on, (q, next_q))
+        middle = dynamics.force_on((q + next_q) / 2)
         mass = like(dynamics.mass, q) if isinstance(dynamics.mass, Tensor) else dynamics.mass
         half = dynamics.dt / 2
         kicks = first * (p + half / 2 * first) + last * (next_p - half / 2 * last)
         # Simpson's rule needs no potential, and loses no digits to a large one.
         drift = (q - next_q) * (first + 4 * middle + last) / 6
-        return dynamics.beta * (half / mass * kicks + drift).reshape(len(q), -1).sum(1)
+        return dynamics.beta * (half / mass * kicks + drift).reshape(len(q), -1).sum(1).double()
 
 
 def _clear(terms: Tensor) -> float:
@@ -123,7 +119,3 @@ def coarse_step(work: float, doubt: float, rel_error: float) -> list[Caveat]:
         f"{doubt:.1%}, which is more than its error bar. Lower dt, or use transition_time."
     )
     return [Caveat("coarse-time-step", text)]
-
-
-def _no_window(states: Tensor) -> Tensor:
-    return torch.zeros_like(states.reshape(len(states), -1)[:, 0])

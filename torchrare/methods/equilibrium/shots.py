@@ -14,12 +14,15 @@ from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT, MISSED, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.jobs import Table
+from torchrare.methods.equilibrium.stepper import Stepper
 from torchrare.methods.equilibrium.walkers import Context
 from torchrare.methods.equilibrium.walks import spawn_rows
 from torchrare.methods.reactive import PathSum
-from torchrare.problems import Dynamics, StateFunction
+from torchrare.problems import Dynamics
 
 EITHER, ONLY_A, ONLY_B = 0, -1, 1  # The sets at which a shot stops.
+# A number for each step, from the states before and after it, and their forces if those are kept.
+Term = Callable[[Tensor, Tensor, list[Tensor]], Tensor]
 _RUN_SIZE = 512
 _SPARE_STEPS, _SPARE_FACTOR = 2e7, 8  # What the slowest shots may cost, beyond the first attempt.
 
@@ -30,34 +33,36 @@ class Landings:
 
     Attributes:
         side: -1 in A, 1 in B, and 0 for a shot that was cut short.
-        window: The sum of the window over the states after the first, outside the sets.
+        total: The sum of the `Term` of each step.
         sums: Each `PathSum` along the path, and along its reverse, (shots, 2, sums).
     """
 
     states: Tensor
     side: Tensor
     steps: Tensor
-    window: Tensor
+    total: Tensor
     sums: Tensor
 
 
 class _Aimed(Dynamics):
-    """Steps rows that hold a state, and then the sets at which to stop."""
+    """Steps rows that hold a state, what a `Stepper` keeps, and the sets at which to stop."""
 
-    def __init__(self, context: Context, window: StateFunction, sums: list[PathSum]) -> None:
-        self.true, self.window, self.sums = context.dynamics, window, sums
+    def __init__(self, context: Context, term: Term, sums: list[PathSum]) -> None:
+        self.true, self.term, self.sums = context.dynamics, term, sums
         self.black_box, self.black_box_rows = self.true.black_box, self.true.black_box_rows
         self.sets = Process(self.true, context.problem.in_a, context.problem.in_b).sets
         self.shape = context.example.shape[1:]
+        self.size, self.stepper = self.shape.numel(), Stepper(self.true, self.shape[1:])
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.true.noise_shape_for(tuple(self.shape))
 
     def states(self, rows: Tensor) -> Tensor:
-        return rows[:, :-1].reshape(len(rows), *self.shape)
+        return rows[:, : self.size].reshape(len(rows), *self.shape)
 
     def rows(self, states: Tensor, aim: Tensor) -> Tensor:
-        return torch.cat([states.reshape(len(states), self.shape.numel()), aim[:, None]], 1)
+        kept = self.stepper.first(states)
+        return torch.cat([states.reshape(len(states), self.size), kept, aim[:, None]], 1)
 
     def in_a(self, rows: Tensor) -> Tensor:
         return self.sets(self.states(rows))[0] & (rows[:, -1] != ONLY_B)
@@ -66,12 +71,14 @@ class _Aimed(Dynamics):
         return self.sets(self.states(rows))[1] & (rows[:, -1] != ONLY_A)
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
-        return self.rows(self.true.step(self.states(state), noise).to(state.dtype), state[:, -1])
+        moved, kept = self.stepper.step(self.states(state), state[:, self.size : -1], noise)
+        return torch.cat([moved.reshape(len(state), self.size), *kept, state[:, -1:]], 1)
 
     def move(self, rows: Tensor, tally: Tensor, draws: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
         moved = self.step(rows, draws)
         before, after = self.states(rows), self.states(moved)
-        terms = [torch.where(torch.logical_or(*self.sets(after)), 0.0, self.window(after))]
+        forces = [one[:, self.size : -1] for one in (rows, moved) if self.stepper.width]
+        terms = [self.term(before, after, forces)]
         if self.sums:
             terms += [_term(part, before, after) for part in self.sums]
             before, after = self.true.reverse(after), self.true.reverse(before)
@@ -115,17 +122,17 @@ class _Flights:
 
 
 class Shots:
-    """Fires shots, and adds up `window` and the `PathSum`s among `observables` along them."""
+    """Fires shots, and adds up `term` and the `PathSum`s among `observables` along them."""
 
     def __init__(
         self,
         context: Context,
-        window: StateFunction,
+        term: Term,
         observables: Mapping[str, Callable[[Tensor], Tensor] | PathSum] | None,
     ) -> None:
         self.context = context
         self.sums = {k: v for k, v in (observables or {}).items() if isinstance(v, PathSum)}
-        self._aimed = _Aimed(context, window, list(self.sums.values()))
+        self._aimed = _Aimed(context, term, list(self.sums.values()))
 
     @cached_property
     def engine(self) -> Engine:
@@ -159,15 +166,15 @@ class Shots:
         most = self.context.max_steps
         total = min(usual, most)
         found = self.fire(states, EITHER, total)
-        budget = _SPARE_STEPS + _SPARE_FACTOR * int(found.steps.sum())
+        budget = _SPARE_STEPS * self.context.share**2 + _SPARE_FACTOR * int(found.steps.sum())
         while len(rows := (found.side == 0).nonzero()[:, 0]) > unfinished * len(states):
             # A few slow shots take as long as a full register of them.
             further = min(2 * total, most - total, math.floor(budget / max(len(rows), 16)))
-            if further < usual:
+            if further < usual or not self.context.affords(len(rows) * usual, 1.0):
                 break
             more = self.fire(found.states[rows], EITHER, further)
             found.states[rows], found.side[rows] = more.states, more.side
-            for name in ("steps", "window", "sums"):
+            for name in ("steps", "total", "sums"):
                 getattr(found, name)[rows] += getattr(more, name)
             total, budget = total + further, budget - max(int(more.steps.sum()), 16 * further)
         return found

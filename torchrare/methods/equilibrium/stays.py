@@ -157,7 +157,7 @@ def start_variance(gun: Gun, age: int, stay: float) -> float:
     Args:
         stay: The time that is left to a path which outlasts that age.
     """
-    started = from_start(gun, _PILOT_STARTS, 1, age)
+    started = from_start(gun, gun.context.few(_PILOT_STARTS), 1, age)
     times = gun.context.dynamics.dt * started.steps.double() + stay * (started.side == 0)
     return float((times.var() / times.mean() ** 2).nan_to_num(0))
 
@@ -211,7 +211,7 @@ def basin_doubts(
             return []
         if (
             4 * rest > _LONGEST_REST * bias.length
-            or rest * context.dynamics.dt > _ENOUGH_REST * time
+            or rest * context.pace * context.dynamics.dt > _ENOUGH_REST * time
             or not context.affords(4 * len(states) * itinerary.steps)
         ):
             break

@@ -12,6 +12,7 @@ from torchrare import checks as check
 from torchrare.dynamics import Reversible
 from torchrare.methods.equilibrium.axes import wrapped
 from torchrare.methods.equilibrium.bias import BiasEnergy
+from torchrare.methods.equilibrium.stepper import Stepper
 from torchrare.problems import Dynamics, StateFunction, Transition
 from torchrare.storage.codec import stored_as
 
@@ -75,7 +76,7 @@ class Sample:
 
 
 class BiasedWalker(Dynamics):
-    """Steps rows that hold the bias's force, a state with momenta, and the readings of `Sample`.
+    """Steps rows of the bias's force, what a `Stepper` keeps, a state, and a `Sample`'s readings.
 
     Half a kick of the bias on either side of the plain step makes a scheme of the same order, whose
     states are those of the plain dynamics.
@@ -84,7 +85,7 @@ class BiasedWalker(Dynamics):
     def __init__(
         self,
         problem: Transition,
-        damping: float,
+        inertial: Reversible,
         variables: Sequence[StateFunction],
         energy: BiasEnergy,
         shape: tuple[int, ...],
@@ -92,9 +93,11 @@ class BiasedWalker(Dynamics):
         assert isinstance(problem.dynamics, Reversible)
         self.problem, self.true = problem, problem.dynamics
         self.black_box = self.true.black_box
-        self.inertial = self.true.with_damping(damping)
+        self.inertial = inertial
         self.variables, self.energy = variables, energy
         self.shape, self.size = shape, math.prod(shape)  # Of the positions.
+        self.stepper = Stepper(self.inertial, shape)
+        self.begins = self.size + self.stepper.width  # The first column of the state.
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.inertial.noise_shape_for((2, *self.shape))
@@ -102,7 +105,8 @@ class BiasedWalker(Dynamics):
     def rows(self, states: Tensor, **settings: Tensor | float) -> Tensor:
         """Rows of walkers that start from `states`, with some readings set."""
         columns = len(_SINGLE) + len(_PER_AXIS) * len(self.variables)
-        rows = states.new_zeros(len(states), 3 * self.size + columns)
+        rows = states.new_zeros(len(states), self.begins + 2 * self.size + columns)
+        rows[:, self.size : self.begins] = self.stepper.first(states)
         sample = self.sample(rows)
         sample.states.copy_(states)
         for name, value in ({"heat": 1.0, "strength": 1.0} | settings).items():
@@ -114,8 +118,10 @@ class BiasedWalker(Dynamics):
 
     def sample(self, rows: Tensor) -> Sample:
         """A view of `rows`, (..., width)."""
-        states = rows[..., self.size : 3 * self.size].unflatten(-1, (2, *self.shape))
-        return Sample(states, rows[..., 3 * self.size :])
+        ends = self.begins + 2 * self.size
+        return Sample(
+            rows[..., self.begins : ends].unflatten(-1, (2, *self.shape)), rows[..., ends:]
+        )
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
         old, half = self.sample(state), self.inertial.dt / 2
@@ -123,7 +129,9 @@ class BiasedWalker(Dynamics):
         last_force = state[:, : self.size].view_as(p)
         p = p + half * last_force
         louder = noise * old["heat"].sqrt().view(-1, *[1] * (noise.dim() - 1))
-        q, p = self.inertial.step(torch.stack([before, p], 1), louder).to(state.dtype).unbind(1)
+        kicked = torch.stack([before, p], 1)
+        plain, kept = self.stepper.step(kicked, state[:, self.size : self.begins], louder)
+        q, p = plain.unbind(1)
         force, new = self._bias_force(q, old)
         moved = torch.stack([q, p + half * force], 1)
 
@@ -138,12 +146,14 @@ class BiasedWalker(Dynamics):
         new["lowest"] = torch.minimum(old["lowest"], new["value"])
         new["highest"] = torch.maximum(old["highest"], new["value"])
         readings = [new.get(name, old[name]).reshape(len(q), -1) for name in _SINGLE + _PER_AXIS]
-        rows = torch.cat([force.reshape(len(q), -1), moved.reshape(len(q), -1), *readings], 1)
+        rows = torch.cat(
+            [force.reshape(len(q), -1), *kept, moved.reshape(len(q), -1), *readings], 1
+        )
 
         # A hot or hard-pushed walker may blow up, which must not end the job.
         finite = (rows.abs() < math.inf).all(1, keepdim=True)
         column = torch.arange(state.shape[1], device=state.device)
-        is_fault = column == 3 * self.size + _SINGLE.index("fault")
+        is_fault = column == self.begins + 2 * self.size + _SINGLE.index("fault")
         return torch.where(finite, rows, torch.where(is_fault, 1.0, state))
 
     def _values(self, q: Tensor) -> list[Tensor]:

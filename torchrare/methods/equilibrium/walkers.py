@@ -12,15 +12,16 @@ from torch import Tensor
 
 from torchrare import checks as check
 from torchrare import policy
-from torchrare.dynamics import Reversible
+from torchrare.dynamics import Reversible, Underdamped
 from torchrare.engine.backends import BACKENDS, open_engine
 from torchrare.engine.base import Engine
 from torchrare.engine.process import Process
 from torchrare.engine.starts import draw_starts
-from torchrare.errors import Caveat, NoEquilibrium
+from torchrare.errors import Caveat, NoEquilibrium, TorchrareError
 from torchrare.jobs import Job, Table
 from torchrare.methods.equilibrium.axes import unit_axis
 from torchrare.methods.equilibrium.bias import Bias, BiasEnergy
+from torchrare.methods.equilibrium.stepper import is_baoab, stiffness
 from torchrare.methods.equilibrium.walker import BiasedWalker, Sample
 from torchrare.methods.equilibrium.walks import Itinerary, Walks, sample_in
 from torchrare.problems import StateFunction, Transition
@@ -29,8 +30,10 @@ Value = TypeVar("Value")
 
 # Friction × dt. Walkers mix fastest if they lose their momentum a few times on the way across.
 _FIRST_DAMPING, _TURNS, _MOST_DAMPING = 0.01, 5.0, 0.04
+_TURNS_IF_LARGE = 1.0  # The rest of a large system is a bath already, and friction only slows it.
 _RETUNING = 1.3  # By a smaller factor, a new friction is not worth a new kernel.
-_RUN_SIZE = 16
+_RUN_SIZE, _PROBED = 16, 256
+_TIMED_WALKERS, _TIMING = 128, 0.03  # They walk for at least so many seconds.
 _SURELY = 0.8  # Of the speed of a pilot, which makes no sums.
 
 
@@ -47,8 +50,11 @@ class Context:
         seconds: The budget of the whole job.
         steps: All that were taken so far.
         damping: The walkers' friction × dt.
+        pace: The walkers' time step, in those of the problem.
         speed: The steps per second of the last walk.
         most_steps: No walk or shot begins that would take `steps` beyond it.
+        share: Of their full size, that of pilots and tests. It is under 1 where steps are dear.
+        error: The relative error that the answer aims at.
     """
 
     job: Job
@@ -58,9 +64,12 @@ class Context:
     seconds: float | None = None
     steps: int = 0
     damping: float = _FIRST_DAMPING
+    pace: int = 1
     draws: int = 0
     speed: float = math.inf
     most_steps: float = math.inf
+    share: float = 1.0
+    error: float = 0.0
     example: Tensor = field(init=False)
 
     def __post_init__(self) -> None:
@@ -83,6 +92,19 @@ class Context:
         assert isinstance(self.problem.dynamics, Reversible)
         return self.problem.dynamics
 
+    @property
+    def is_large(self) -> bool:
+        """Whether the state is so large that its steps are dear."""
+        return self.example.numel() >= 2 * policy.FULL_SIZE_STATE
+
+    @property
+    def inertial(self) -> Reversible:
+        """The dynamics of the walkers."""
+        own: Any = self.dynamics
+        return (own if self.pace == 1 else replace(own, dt=self.pace * own.dt)).with_damping(
+            self.damping
+        )
+
     def seed(self) -> int:
         """A seed that no other stage has."""
         self.draws += 1
@@ -94,10 +116,25 @@ class Context:
 
     def remember(self, name: str, stage: Callable[[], Value]) -> Value:
         """`Job.remember`, for a stage that takes steps and seeds."""
-        value, self.steps, self.damping, self.draws, self.speed = self.job.remember(
-            name, lambda: (stage(), self.steps, self.damping, self.draws, self.speed)
+        value, self.steps, self.damping, self.pace, self.draws, self.speed = self.job.remember(
+            name, lambda: (stage(), self.steps, self.damping, self.pace, self.draws, self.speed)
         )
         return value
+
+    def economise(self, error: float) -> None:
+        """Shrink the pilots of a large state to suit an answer with this relative error."""
+        self.error = error
+        if self.example.device.type == "cpu":  # Elsewhere, idle threads are free.
+            worth = max(policy.FULL_SIZE_ERROR / error, 1)
+            self.shrink(worth * policy.FULL_SIZE_STATE / self.example.numel())
+
+    def shrink(self, share: float) -> None:
+        """Lower `share` to about this. Powers of 2 fill SIMD registers."""
+        self.share = min(self.share, 2.0 ** math.ceil(math.log2(max(share, policy.LEAST_SHARE))))
+
+    def few(self, count: int) -> int:
+        """What stands for `count` walkers or shots at full size."""
+        return math.ceil(self.share * count)
 
     def time_left(self, share: float = 1.0) -> float:
         """The seconds until `share` of the budget is spent, the same on every rank."""
@@ -122,9 +159,17 @@ class Context:
         return self.job.remember("steps left", lambda: _SURELY * left * self.speed)
 
     def reserve(self, steps: float) -> None:
-        """Raise `OverBudget` unless so many more steps may be taken."""
+        """Raise unless so many more steps may be taken."""
         if self.steps + steps > self.most_steps:
             raise OverBudget
+        work = (self.steps + steps) * self.example.numel()
+        is_small = work < policy.SMALL_JOB and not self.dynamics.black_box
+        if not is_small and not self.affords(steps, policy.OVERTIME):
+            raise TorchrareError(
+                f"{self.seconds:g} s are too few for even a rough answer. That usually takes a "
+                f"million steps or more, and this system makes {self.speed:,.0f} in a second. "
+                "Allow more, or leave out seconds."
+            )
 
     def untested(self) -> Caveat:
         """The warning for tests that the budget cut short."""
@@ -162,9 +207,19 @@ class Context:
         """The states of walkers, (n, 2, *shape), as the problem's, on its device."""
         return (states if self.dynamics.has_momenta else states[:, 0]).to(self.example)
 
+    def safe_pace(self, states: Tensor) -> int:
+        """The longest `pace` that suits these typical states of walkers."""
+        if not (self.is_large and is_baoab(dynamics := self.dynamics)):
+            return 1
+        assert isinstance(dynamics, Underdamped)
+        some = self.own_states(states[:: -(-len(states) // _PROBED)])
+        allowed = policy.STIFFNESS_PER_ERROR * min(self.error, policy.FULL_SIZE_ERROR)
+        factor = math.sqrt(allowed / max(stiffness(dynamics, some[:, 0]), 1e-30))
+        return min(max(round(factor), 1), policy.LONGEST_STEP)
+
     def tune(self, bias: Bias) -> None:
         """Suit the walkers' friction to the distance that they have to cover."""
-        best = min(_TURNS / bias.length, _MOST_DAMPING)
+        best = min((_TURNS_IF_LARGE if self.is_large else _TURNS) / bias.length, _MOST_DAMPING)
         if abs(math.log(best / self.damping)) > math.log(_RETUNING):
             self.damping = best
 
@@ -187,11 +242,31 @@ class Walkers:
         self.context, self.variables, self.periods = context, list(variables), list(periods)
         self.energy = BiasEnergy(periods, context.example)
         self.no_bias = Bias.level([unit_axis(self.energy.cells, period) for period in periods])
-        self._opened: tuple[float, BiasedWalker, Engine] | None = None
+        self._opened: tuple[tuple[float, int], BiasedWalker, Engine] | None = None
 
     @property
     def engine(self) -> Engine:
         return self._open()[1]
+
+    def suit_budget(self) -> None:
+        """Time ever longer walks, if none was timed yet, and shrink the pilots to fit `seconds`."""
+        context = self.context
+        if context.seconds is None:
+            return
+
+        def time_walks() -> None:
+            starts = context.starts(context.few(_TIMED_WALKERS))
+            for stride in (4**k for k in range(1, 8)):
+                self.run(self.no_bias, starts, itinerary := Itinerary(stride, 1, 2))
+                seconds = len(starts) * itinerary.steps / context.speed
+                if context.job.remember("timed", lambda taken=seconds: taken) > _TIMING:
+                    break
+
+        if context.speed == math.inf:
+            context.remember("speed", time_walks)
+            # A batch of tensors takes about as long, however small it is.
+            if context.dynamics.black_box or self.engine.name == "fused":
+                context.shrink(context.steps_left() / policy.FULL_SIZE_STEPS)
 
     def run(
         self,
@@ -211,7 +286,8 @@ class Walkers:
         context.steps += len(rows) * itinerary.steps
         began = time.perf_counter()
         table = context.job.run(walks, -(-len(rows) // replicas))
-        context.speed = len(rows) * itinerary.steps / (time.perf_counter() - began)
+        if itinerary.steps > 1:
+            context.speed = len(rows) * itinerary.steps / (time.perf_counter() - began)
         return table
 
     def sample(
@@ -228,14 +304,15 @@ class Walkers:
 
     def _open(self) -> tuple[BiasedWalker, Engine]:
         context = self.context
-        if self._opened is None or self._opened[0] != context.damping:
+        tuning = context.damping, context.pace
+        if self._opened is None or self._opened[0] != tuning:
             start = context.with_momenta(context.example)
             walker = BiasedWalker(
-                context.problem, context.damping, self.variables, self.energy, start.shape[2:]
+                context.problem, context.inertial, self.variables, self.energy, start.shape[2:]
             )
             process = Process(walker, max_steps=2**31 - 2**10)
             engine = open_engine(process, walker.rows(start)[0], **context.options)
-            self._opened = context.damping, walker, engine
+            self._opened = tuning, walker, engine
         return self._opened[1:]
 
 

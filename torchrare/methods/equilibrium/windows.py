@@ -23,7 +23,7 @@ _BEHIND = 0.85  # The share of a basin that is left unbiased.
 def sample_windows(walkers: Walkers, grid: Bias, known: Sample, heat: float) -> Sample:
     """Draw each window from the nearest known states to its centre, and sample it there."""
     context, dims, cells = walkers.context, len(grid.axes), grid.axes[0].cells
-    generator, count = context.generator(), WINDOWS_PER_AXIS * dims
+    generator, count = context.generator(), context.few(WINDOWS_PER_AXIS) * dims
     known = evenly(known, grid, 2 * count, generator)
     places = grid.places(known["value"])
     candidates = cells * torch.rand((2 * count, dims), generator=generator, device="cpu").double()
