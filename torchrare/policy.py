@@ -118,7 +118,7 @@ ADAM_RATE, ADAM_BETAS, ADAM_WARM_UP = 5e-3, (0.9, 0.99), 20  # A short memory, a
 
 # Learning: tests of symmetry.
 MOST_RAW_NUMBERS = 8  # The network learns the symmetries of so few by itself.
-MOST_PROBES, PROBED_NUMBERS = 16, 2048  # Few states, since a large one shows more by itself.
+MOST_PROBES, TRIAL_NUMBERS = 16, 2048  # Few states, since a large one shows more by itself.
 TRIAL_STEPS_IF_BLACK_BOX = 256  # Enough for a solute in a solvent, and 1% of a round's bursts.
 WITNESSES = 128  # The states among which those nearest to the sets are sought.
 # A step whose noise cannot be moved with the state is compared in law, on draws of so many numbers
@@ -180,10 +180,7 @@ DEEPEST = 100  # A pilot that finds less than exp(-100) is more likely wrong tha
 PILOT_KILL = 4  # One in so many: a quarter costs 15% more variance than one at a time.
 PILOT_PATHS = 8192  # Their largest 270 weights give the tail index to 6%.
 GUIDED_RUNS, PATHS_PER_RUN = 512, 16  # Many runs make a steady error bar, which needs less margin.
-PLAIN_HITS, PLAIN_SIGMAS = (
-    16,
-    2.5,
-)  # They give the cost of brute force to 25%, which is allowed for.
+PLAIN_HITS, PLAIN_SIGMAS = 16, 2.5  # So many give the cost of brute force to 25%, with this margin.
 HOPELESS = 0.85  # With this relative error, one run holds nearly all of the estimate.
 NOISY = 0.2  # A pilot with a larger relative error says too little of its own variance.
 AGREEMENT = 0.999  # The level of two intervals that must overlap. A job compares up to ten pairs.
@@ -211,8 +208,6 @@ PATH_BYTES, FEWEST_PATHS = 2**27, 64  # Kept paths: enough to draw, and small en
 FULL_SIZE_STATE, FULL_SIZE_ERROR = 160, 0.1
 FULL_SIZE_STEPS = 4e7  # Of a whole job. A budget of time that buys fewer shrinks the pilots too.
 LEAST_SHARE = 1 / 8  # It leaves 16 walkers in a pilot, which give a variance to 35%.
-# Such a pilot misjudges the final runs, so more are added, at most so often, with this margin.
-MOST_ADDITIONS, ADDED_MARGIN = 2, 1.15
 # The walkers of a large state may lengthen their step, by so many times at most, while (ω dt)² of
 # its stiffest coordinate stays under this times the aim. They then err by about a tenth of the aim.
 LONGEST_STEP, STIFFNESS_PER_ERROR = 4, 0.4

@@ -69,7 +69,7 @@ class Trial:
         self._problem, self._is_dear = problem, problem.dynamics.black_box
         self._generator = torch.Generator("cpu").manual_seed(0)
         self._steps_left = policy.TRIAL_STEPS_IF_BLACK_BOX if self._is_dear else torch.inf
-        count = min(policy.MOST_PROBES, max(2, policy.PROBED_NUMBERS // states[0].numel()))
+        count = min(policy.MOST_PROBES, max(2, policy.TRIAL_NUMBERS // states[0].numel()))
         count = 2 if self._is_dear else count
         odd = 2 * torch.arange(count, device=states.device) + 1
         self._index = odd * (problem.horizon or count) // (2 * count)

@@ -14,11 +14,12 @@ from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.mixing import REMEDY, SIGNIFICANT, Pilot, signatures
 from torchrare.methods.equilibrium.variables import check_continuity
 from torchrare.methods.equilibrium.walker import Sample
-from torchrare.methods.equilibrium.walkers import Walkers, blown_up
+from torchrare.methods.equilibrium.walkers import Context, Walkers, blown_up
 from torchrare.methods.equilibrium.walks import Itinerary, sample_in
 
 _FEWEST_RUNS, _FEWEST_DEAR_RUNS, _MOST_RUNS = 64, 16, 128
-MARGIN = 1.55  # On the variance that a pilot foretells, which is itself noisy.
+# On the variance that a pilot foretells, which is itself noisy, and more so with fewer walkers.
+_MARGIN, _MARGIN_IF_DEAR = 1.55, 2.3
 _FEW_RUNS_MARGIN = 1.2  # The error bar of the fewest runs is noisier too.
 _WARM_UP, _SHORTEST, _BRIEFEST = 8, 32, 3  # In correlation times. The last is for a short budget.
 _IF_DEAR = (5, 12)  # The first two. Under 1% of the start is then left when reading begins.
@@ -27,6 +28,11 @@ _MOST_WALKERS = {"fused": 256, "tensor": 8192, "gpu": 32768}
 _MOST_STEPS = 2e10
 _UNEVEN = 8.0  # Bins follow the axis, not the variable, if its stretch varies by this factor.
 _NEGLIGIBLE = 1e-3
+
+
+def margin(context: Context) -> float:
+    """The factor on a pilot's variance, since the final runs are sized once and never added to."""
+    return _MARGIN if context.share == 1 else _MARGIN_IF_DEAR
 
 
 @dataclass(frozen=True)

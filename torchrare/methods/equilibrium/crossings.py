@@ -9,7 +9,6 @@ its reverse, which the 2 allows for.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,9 +47,6 @@ class Crossings:
     bound: Tensor
     guess: Tensor
 
-    def __add__(self, other: "Crossings") -> "Crossings":
-        return _joined(self, other)
-
     @property
     def reactive(self) -> Tensor:
         return self.forward.side * self.backward.side < 0
@@ -69,13 +65,6 @@ class Crossings:
         rows = self.reactive
         both = torch.stack([self.backward.states[rows], self.forward.states[rows]], 1)
         return both[torch.arange(len(both), device="cpu"), (self.forward.side[rows] == side).long()]
-
-
-def _joined(first: Any, second: Any) -> Any:
-    """The rows of both: tensors, or dataclasses of them."""
-    if isinstance(first, Tensor):
-        return torch.cat([first, second])
-    return type(first)(*map(_joined, vars(first).values(), vars(second).values()))
 
 
 class Gun:

@@ -7,9 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrare import policy
 from torchrare.errors import Caveat, NoEquilibrium
-from torchrare.jobs import Table
 from torchrare.methods.equilibrium import census, reactive_paths, shadow_work, stays
 from torchrare.methods.equilibrium.census import Bins, Size
 from torchrare.methods.equilibrium.crossings import Crossings, Gun
@@ -113,7 +111,7 @@ def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> P
     cost = (float(crossings.steps.sum()) + len(flux) * sum(ages) / every) / len(rows)
     densest, busy = float(gun.density(frames).quantile(0.98)), _busy_share(pilot)
     shots_per_step = min(math.sqrt(b / (a * cost / busy)), 24 / (densest * pilot.bias.length))
-    steps = busy * census.MARGIN * (a + b / shots_per_step) / rel_error**2
+    steps = busy * census.margin(context) * (a + b / shots_per_step) / rel_error**2
 
     descent = min(math.ceil(2 * stays.relaxation(gun, crossings)), context.max_steps)
     works, _ = descents.works(crossings, -1, context.few(_PILOT_DESCENTS), descent)
@@ -210,10 +208,10 @@ def sample_flux(
 
     lengths = (-(-size.warm_up // stride), -(-size.steps // stride))
     itinerary = Itinerary(stride, *lengths, census=count_block, chance=chance)
-    aim = math.inf if asked["runs"] or plan.doubts or context.share == 1 else asked["rel_error"]
-    sparing = replace(pilot, bias=bias.sparing_b())
-    size, table, crossings, sums = _walk_and_shoot(gun, sparing, plan, size, itinerary, aim)
+    table = census.run_final(gun.walkers, replace(pilot, bias=bias.sparing_b()), size, itinerary)
     chosen = sample_in(table, "kept")
+    crossings = gun.shoot(chosen, table["kept/chance"])
+    sums = _add_shots(gun, plan, table, crossings)
 
     scale = sums["mass"].sum() / size.runs
     terms = {name: census.by_run(column, size.runs) / scale for name, column in sums.items()}
@@ -264,35 +262,6 @@ def sample_flux(
     if not doubts or size.runs == 1:
         doubts += context.precision_doubts(result.rel_error, asked)
     return with_warnings(result, *doubts), crossings
-
-
-def _walk_and_shoot(
-    gun: Gun, pilot: Pilot, plan: Plan, size: Size, itinerary: Itinerary, aim: float
-) -> tuple[Size, Table, Crossings, Table]:
-    """The runs of `size`, and more like them while the error is above `aim`, with their sums."""
-    context, began = gun.context, gun.context.steps
-
-    def batch(runs: int) -> tuple[Table, Crossings, Table]:
-        table = census.run_final(gun.walkers, pilot, replace(size, runs=runs), itinerary)
-        crossings = gun.shoot(sample_in(table, "kept"), table["kept/chance"])
-        return table, crossings, _add_shots(gun, plan, table, crossings)
-
-    table, crossings, sums = batch(size.runs)
-    for _ in range(policy.MOST_ADDITIONS):
-        above, below = (census.by_run(sums[name], size.runs) for name in ("mass_a", "kept_a"))
-        variance = float((above / above.mean() - below / below.mean()).var()) / size.runs
-        if not (excess := variance / (1 - _MINOR_SHARE) / aim**2) > 1:
-            break
-        runs = 4 * math.ceil(size.runs * min(policy.ADDED_MARGIN * excess - 1, 1) / 4)
-        if (context.steps - began) * runs / size.runs > context.steps_left():
-            break
-        more, shots, added = batch(runs)
-        more["kept/walker"] = more["kept/walker"] + size.runs * size.replicas
-        table, sums = (
-            {k: torch.cat([a[k], b[k]]) for k in a} for a, b in ((table, more), (sums, added))
-        )
-        size, crossings = replace(size, runs=size.runs + runs), crossings + shots
-    return size, table, crossings, sums
 
 
 def _add_shots(

@@ -174,7 +174,7 @@ def _sample(
     first = summarise(
         {name: x[:, None] for name, x in sums.items()}, min(_PILOT_RUNS, len(pilot.homes) // 2)
     )
-    steps = census.MARGIN * pilot.steps * (_typical_error(first) / target) ** 2
+    steps = census.margin(context) * pilot.steps * (_typical_error(first) / target) ** 2
     size = Size.of(walkers, pilot, steps, asked["runs"], context.steps_left())
     stride = max(1, min(pilot.stride, int(pilot.bias.length / _FRAMES_PER_FLIGHT * dims)))
     itinerary = Itinerary(
