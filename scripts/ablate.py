@@ -1,6 +1,6 @@
 """What each mechanism of learning and of `estimate` earns: the same jobs with it switched off.
 
-    python scripts/ablate.py [--seeds 2] [--problem NAME] [MECHANISM ...]
+    python scripts/ablate.py [--seeds 4] [--problem NAME] [MECHANISM ...]
 
 Each runs on the problem that should need it most, unless --problem names another. The figures are
 ratios to the whole product, of geometric means over the seeds. A job fails if it warns, raises, or
@@ -47,25 +47,27 @@ def without(target: str, value: Any = None) -> Switch:
 
 MECHANISMS: dict[str, tuple[str, Switch]] = {
     "hot-runs": ("channels", with_policy(HOT_RUNS=0)),
-    "starts-at-branches": ("channels", without_source("branches")),
-    "starts-on-paths": ("channels", without_source("frames")),
-    "guided-bursts": ("channels", without("committor.bursts.suitable_tries", 0)),
-    "burst-scatter": ("channels", with_policy(BURST_SCATTER=1e9)),
+    "starts-at-branches": ("queue", without_source("branches")),
+    "starts-on-paths": ("leaps", without_source("frames")),
+    "guided-bursts": ("channels", without("committor.bursts.suitable_guide")),
+    "burst-scatter": ("queue", with_policy(BURST_SCATTER=1e9)),
     "first-fit": ("channels", without("committor.learning.rounds.fit_guesses")),
-    "gain": ("channels", with_policy(OUTPUT_RANGE=math.inf)),
+    "gain": ("queue", with_policy(OUTPUT_RANGE=math.inf)),
     "earlier-rounds": ("channels", with_policy(ROUNDS_KEPT=1)),
-    "pull-bounds": ("channels", with_policy(WILD_PULL=1e9, LEAST_PULL_NOISE=0.0)),
+    "pull-bounds": ("queue", with_policy(WILD_PULL=1e9, LEAST_PULL_NOISE=0.0)),
     "least-curvature": ("queue", with_policy(LEAST_CURVATURE=1e-12)),
     "ridge": ("queue", with_policy(RIDGE=0.0)),
     "sparsity": ("idle", with_policy(SPARSITY=0.0)),
     "gauss-newton": ("idle", with_policy(MOST_PARAMETERS=0)),
-    "fewest-rounds": ("queue", with_policy(FEWEST_ROUNDS=1)),
-    "stop-when-stalled": ("idle", with_policy(PROGRESS=math.inf)),
+    "fewest-rounds": ("channels", with_policy(FEWEST_ROUNDS=1)),
+    "stop-when-stalled": ("inertia", with_policy(PROGRESS=math.inf)),
     "stop-when-still": ("inertia", with_policy(STILL=0.0)),
-    "guiding": ("leaps", without("auto.pilots.Pilots._guided")),
+    "guiding": ("channels", without("auto.pilots.Pilots.guided")),
+    "jump-guiding": ("queue", with_policy(MOST_DRAWS_FOR_JUMPS=0)),
     "tries": ("leaps", with_policy(LEAP_SHARE=math.inf)),
     "path-tries": ("leaps", with_policy(LARGEST_FOR_PATH_TRIES=0)),
-    "pilot-growth": ("rough", with_policy(MOST_GROWTHS=0)),
+    "unequal-stages": ("well", with_policy(STAGING_GAIN=math.inf)),
+    "pilot-growth": ("rough", with_policy(MOST_GROWTH=0)),
     "tail-margin": ("rough", with_policy(MARGIN_PER_TAIL=0.0)),
 }
 # This one is not learned: its committor is too steep, which gives the weights a tail.
@@ -81,17 +83,13 @@ def problems() -> dict[str, tr.Transition]:
         u, v = x[:, :1], x[:, 1:2]
         return torch.cat([u - u**3 - 10 * u * v**2, -(1 + u**2) * v, -x[:, 2:]], 1)
 
-    def tandem_queue(x: Tensor, noise: Tensor) -> Tensor:
-        first, second = 4.5 * (x > 0).T
-        place = torch.special.ndtr(noise[:, 0]) * (1 + first + second)
-        arrives, leaves = (place <= 1).float(), (place > 1 + first).float()
-        moves = 1 - arrives - leaves
-        return x + torch.stack([arrives - moves, moves - leaves], 1)
+    def pit(x: Tensor) -> Tensor:
+        return 6 * x[:, 0].clamp(max=2) - 7.5 * torch.exp(-((x[:, 0] - 3) ** 2) / 0.18)
 
     discs = (tr.ball([u, 0.0], 0.2, of=lambda x: x[:, :2]) for u in (-1.0, 1.0))
     return {
         "channels": tr.systems.three_hole().problem,
-        "leaps": tr.systems.double_well(beta=20, dt=0.05).problem,
+        "leaps": tr.systems.three_hole(beta=8.67, dt=0.05).problem,
         "inertia": tr.Transition(
             tr.Underdamped(quartic, beta=7, dt=0.025, friction=0.3),
             [[-0.89], [0.3]],
@@ -102,11 +100,12 @@ def problems() -> dict[str, tr.Transition]:
             tr.Diffusion(maier_stein, 0.02**0.5, 0.02), [-0.75] + [0] * 5, *discs
         ),
         "rough": tr.systems.drifted_brownian(beta=8).problem,
-        "queue": tr.Transition(
-            tr.MarkovChain(tandem_queue),
-            [1.0, 0.0],
-            lambda x: x.sum(1) <= 0,
-            lambda x: x.sum(1) >= 12,
+        "queue": tr.systems.tandem_queue(capacity=40).problem,
+        "well": tr.Transition(
+            tr.Overdamped(pit, beta=1, dt=0.002),
+            [0.2],
+            lambda x: x[:, 0] < 0,
+            lambda x: x[:, 0] > 4,
         ),
     }
 
@@ -120,11 +119,11 @@ class Outcome(NamedTuple):
 
 @cache
 def outcomes(problem: str, switch: Switch, seeds: range) -> list[Outcome]:
-    """Those of the jobs that gave an answer. Small rounds make them quick, and no easier."""
-    found, arguments = [], ROUGH if problem == "rough" else {"rel_error": 0.05}
+    """Those of the jobs that gave an answer."""
+    found, arguments = [], ROUGH if problem == "rough" else {"rel_error": 0.03}
     for seed in seeds:
         began = time.process_time()
-        with patch.object(policy, "STATES", 512), switch(), suppress(tr.TorchrareError):
+        with switch(), suppress(tr.TorchrareError):
             result = tr.estimate(problems()[problem], seed=seed, **arguments)
             spent = result.diagnostics["training_steps"] + result.diagnostics["pilot_steps"]
             work = (result.steps - spent) * (1 + result.settings.get("tries", 0))
@@ -152,7 +151,7 @@ def compare(problem: str, switch: Switch, count: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(MECHANISMS), metavar="MECHANISM")
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--problem", choices=problems())
     options = parser.parse_args()
     if unknown := set(options.names) - MECHANISMS.keys():
