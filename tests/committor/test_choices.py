@@ -54,10 +54,8 @@ def test_a_common_event_gets_brute_force_and_little_else():
 
 
 def test_an_event_that_is_all_but_sure_is_not_taken_for_sure():
-    walk = tr.MarkovChain(lambda x, g: x + g)
-    result = tr.estimate(
-        tr.Transition(walk, 0.0, None, lambda x: x < 2.5, horizon=1), rel_error=1e-4
-    )
+    leap = tr.Transition(tr.MarkovChain(lambda x, g: g), 5.0, None, lambda x: x < 2.5, horizon=1)
+    result = tr.estimate(leap, rel_error=1e-4)
     assert_agrees(result, float(torch.special.ndtr(torch.tensor(2.5))), precision=1e-4)
 
 
@@ -119,7 +117,7 @@ def test_a_time_goes_to_brute_force_if_splitting_finds_that_cheaper():
 
 
 def test_a_field_is_learned_with_no_features_and_no_xi():
-    problem = tr.systems.nucleation(size=17, beta=4).problem
+    problem = tr.systems.nucleation(size=17, beta=3).problem
     committor = tr.learn_committor(problem, hidden=(8, 8), states=128, rounds=2)
     plain = tr.monte_carlo(problem, paths=20_000)
     found = tr.ams(problem, committor, replicas=32, runs=32)

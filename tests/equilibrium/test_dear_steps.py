@@ -23,7 +23,7 @@ def test_a_sound_coordinate_is_used_as_it_is(tmp_path):
     problem = crowded_well()
     result = tr.reactive_flux(problem, x, rel_error=0.1)
     assert result.warnings == [] and result.diagnostics["training_steps"] == 0
-    assert result.diagnostics["walker_step"] > 1 and result.diagnostics["walkers"] < 128
+    assert result.diagnostics["walker_step"] > 1
     assert_agrees(result, exact_time(), precision=0.1)
     assert next(iter(result.ranking)) in ("q[0]", "ξ")
 

@@ -58,7 +58,7 @@ def test_walkers_and_shots_through_openmm_are_those_of_langevin():
             walkers, starts = Walkers(context, [apart], [0.0]), context.starts(4)
             pull = {"spring": 0.5, "centre": 60.0, "heat": 2.0}
             frames = walkers.sample(walkers.no_bias, starts, Itinerary(5, 0, 2), **pull)
-            shots = Shots(context, apart, None).fire(starts, EITHER, 30)
+            shots = Shots(context, lambda _, after, __: apart(after), None).fire(starts, EITHER, 30)
         found.append((frames.states[..., :12, :], frames.readings, shots.steps, shots.total))
     assert found[0][1][..., -1].std() > 0 and frames["slope"].abs().min() > 100
     assert 1 < shots.steps.min() <= shots.steps.max() < 30

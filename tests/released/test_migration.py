@@ -147,7 +147,7 @@ def test_the_report_of_a_committor_with_features_survives_an_upgrade(tmp_path, u
     first, page = calls.answer(line), (tmp_path / "out/report.html").read_text("utf-8")
     upgrade()
     again = calls.answer(line)
-    assert again["value"] == first["value"] and len(again["notes"]) == 1
+    assert again["value"] == first["value"] and again["notes"][1:] == first["notes"]
     assert (tmp_path / "out/report.html").read_text("utf-8").count("<figure>") == page.count(
         "<figure>"
     )

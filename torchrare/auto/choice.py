@@ -42,6 +42,8 @@ class Choice:
         committor: The user's, or else the one that `best` learns.
         design: That of a committor to learn. Its problem starts outside A.
         brute_force: The price of an answer by brute force, if the answer is about that given.
+        wants_committor: Whether a committor is worth a moment for its own sake: the event is
+            rare, or the user has designed one.
     """
 
     pilots: Pilots
@@ -50,6 +52,7 @@ class Choice:
     committor: Callable[..., Tensor] | None
     design: Design
     brute_force: Callable[[Estimate], float]
+    wants_committor: bool = True
     training_steps: int = 0
     notes: list[str] = field(default_factory=list)
     _advice: list[str] = field(default_factory=list)
@@ -130,7 +133,8 @@ class Choice:
         due = 0.0 if self._is_trusted(rough) else least if rough.has_hits else math.inf
         allowance = self._allowance([rough], max(due, policy.FEW_SECONDS))
         # A sketch cannot be timed, as a pilot does not record when it saw its states.
-        if allowance < least and not depends_on_time(problem, self._device):
+        is_due = depends_on_time(problem, self._device) or pilots.sampler.job.has_network(problem)
+        if allowance < least and not is_due:
             self.notes.append("No committor was learned, as that would have cost too much.")
             return rough, []
         found = self._learn(self.design.narrowed(), _BRIEF, self.xi, allowance)
@@ -150,7 +154,8 @@ class Choice:
         is_opaque = self.design.problem.dynamics.black_box
         speed = found[0].price / found[0].result.seconds if is_opaque else 1.0
         in_time = speed * policy.LEARNING_SHARE * pilots.time_left()
-        return min(allowance, policy.LEARNING_WORTH * self._brute_price(), in_time)
+        moment = policy.MOMENT * self.wants_committor
+        return min(allowance, max(policy.LEARNING_WORTH * self._brute_price(), moment), in_time)
 
     def _learn(
         self,

@@ -91,9 +91,9 @@ def estimate(
     reactive = Reactive(observables, keep_paths, thin, 1)
     shared = Options.of(locals())
     functions = {"xi": xi, "committor": committor, "features": features, "network": network}
-    design = Design(problem, features, network)
+    design, device = Design(problem, features, network), shared.placement["device"]
     with shared.job("estimate", functions, {"rel_error": rel_error, "seconds": seconds}) as job:
-        starts = draw_starts(problem.start, 1024, 0, range(1), shared.placement["device"])
+        starts = draw_starts(problem.start, 1024, 0, range(1), device)
         with blaming("in_a or in_b", starts):
             stopped = torch.logical_or(*process.sets(starts))
         if stopped.all():
@@ -111,7 +111,9 @@ def estimate(
         pilots = Pilots(Sampler(job, shared, process), rel_error, seconds)
         plain = pilots.first(Plain())
         price = partial(_brute_force_price, pilots, plain)
-        choice = Choice(pilots, xi, Splitting(first_xi(problem, xi)), committor, design, price)
+        rough = Splitting(first_xi(problem, xi))
+        is_wanted = not plain.is_sound or features is not None or network is not None
+        choice = Choice(pilots, xi, rough, committor, design, price, is_wanted)
         if (pilot := choice.best()) is None:
             choice.notes.insert(0, "Brute force was chosen because the pilots found it cheapest.")
             pilot = pilots.grown(plain, most=math.inf)

@@ -119,6 +119,13 @@ class Job:
             checkpointer.pause()
         return value
 
+    def has_network(self, problem: Transition) -> bool:
+        """Whether another release left a committor of `problem` in the checkpoint."""
+        checkpointer = self._checkpointer
+        return checkpointer.folder is not None and bool(
+            checkpointer.inherited_networks(sets_of(problem))
+        )
+
     def remember_network(
         self, problem: Transition, train: Callable[[], Outcome], fits: Callable[[Outcome], bool]
     ) -> Outcome:

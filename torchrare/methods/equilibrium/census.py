@@ -70,7 +70,8 @@ class Size:
         if runs == _FEWEST_RUNS and walkers.context.share == 1:
             steps *= _FEW_RUNS_MARGIN
         replicas = 2 * max(1, int(count / (2 * runs)))
-        length, room = max(shortest, steps / (replicas * runs)), afforded / (replicas * runs)
+        length = max(shortest, steps / (replicas * runs))
+        room = max(afforded, walkers.context.free_steps) / (replicas * runs)
         if warm_up + length > room:  # What is left of the start is then far below the error.
             warm_up = math.ceil(max(min(warm_up, room / 2), _BRIEFEST * memory))
             length = max(room - warm_up, _BRIEFEST * memory)

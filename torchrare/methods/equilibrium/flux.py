@@ -184,7 +184,7 @@ def sample_flux(
     """
     context, bias, frames = gun.context, pilot.bias, pilot.sample.flat()
     gun.aim(bias, frames)
-    plan = plan.within(left := context.steps_left())
+    needed, plan = plan.steps, plan.within(left := context.steps_left())
     afforded = left / (1 + plan.shots_per_step * plan.steps_per_shot)
     if plan.doubts:
         plan = plan.within(_IF_IN_DOUBT * context.steps)
@@ -194,7 +194,7 @@ def sample_flux(
     # The gun's density has a mean of 1 under the pilot's bias, and more under that of these runs.
     rate = plan.shots_per_step * _busy_share(pilot)
     if context.share < 1 and asked["runs"] is None:  # The shortest walks may be more than enough.
-        rate *= min(1, _SPARE_SHOTS * plan.steps / size.total)
+        rate *= min(1, _SPARE_SHOTS * needed / size.total)
     stride = max(1, int(min(bias.length / 8, 1 / (rate * densest))))
 
     def count_block(block: Sample) -> dict[str, Tensor]:

@@ -98,6 +98,11 @@ class Context:
         return self.example.numel() >= 2 * policy.FULL_SIZE_STATE
 
     @property
+    def free_steps(self) -> float:
+        """Those that take a second or two, and are allowed whatever the budget is."""
+        return 0.0 if self.dynamics.black_box else policy.SMALL_JOB / self.example.numel()
+
+    @property
     def inertial(self) -> Reversible:
         """The dynamics of the walkers."""
         own: Any = self.dynamics
@@ -162,9 +167,7 @@ class Context:
         """Raise unless so many more steps may be taken."""
         if self.steps + steps > self.most_steps:
             raise OverBudget
-        work = (self.steps + steps) * self.example.numel()
-        is_small = work < policy.SMALL_JOB and not self.dynamics.black_box
-        if not is_small and not self.affords(steps, policy.OVERTIME):
+        if self.steps + steps > self.free_steps and not self.affords(steps, policy.OVERTIME):
             raise TorchrareError(
                 f"{self.seconds:g} s are too few for even a rough answer. That usually takes a "
                 f"million steps or more, and this system makes {self.speed:,.0f} in a second. "
