@@ -269,7 +269,8 @@ class Walkers:
             context.remember("speed", time_walks)
             # A batch of tensors takes about as long, however small it is.
             if context.dynamics.black_box or self.engine.name == "fused":
-                context.shrink(context.steps_left() / policy.FULL_SIZE_STEPS)
+                steps = max(context.steps_left(), context.free_steps)
+                context.shrink(steps / policy.FULL_SIZE_STEPS)
 
     def run(
         self,
