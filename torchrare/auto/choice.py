@@ -167,8 +167,8 @@ class Choice:
         """Set `committor`, and return the pilots that use it."""
         pilots, sampler = self.pilots, self.pilots.sampler
         seed = sampler.job.seed_for("learn", len(pilots.samples))
-        arguments = sampler.options.placement | {"max_steps": sampler.process.max_steps}
-        shared = Options(design.problem, seed, progress=False, **arguments)
+        placement, max_steps = sampler.options.placement, sampler.process.max_steps
+        shared = Options(design.problem, seed, progress=False, max_steps=max_steps, **placement)
         if pilots.seconds is not None:
             settings = settings | {"seconds": max(policy.LEARNING_SHARE * pilots.time_left(), 1e-3)}
         self.committor = learned = learn(shared, xi, design, settings, self._scales(), allowance)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -262,7 +263,7 @@ class Walkers:
             for stride in (4**k for k in range(1, 8)):
                 self.run(self.no_bias, starts, itinerary := Itinerary(stride, 1, 2))
                 seconds = len(starts) * itinerary.steps / context.speed
-                if context.job.remember("timed", lambda taken=seconds: taken) > _TIMING:
+                if context.job.remember("timed", partial(float, seconds)) > _TIMING:
                     break
 
         if context.speed == math.inf:
