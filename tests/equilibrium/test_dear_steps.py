@@ -6,7 +6,7 @@ from landscapes import exact_time, inertial, quartic, x
 from support import assert_agrees
 
 import torchrare as tr
-from torchrare.methods.equilibrium.stepper import Stepper
+from torchrare.methods.equilibrium.stepper import ForceKeeper
 
 
 def crowded_well(idle=319):
@@ -43,7 +43,7 @@ def test_a_budget_that_buys_no_answer_is_refused():
 
 def test_a_kept_force_leaves_the_steps_as_they_are():
     dynamics, generator = crowded_well(19).dynamics, torch.manual_seed(0)
-    stepper = Stepper(dynamics, (20,))
+    stepper = ForceKeeper(dynamics, (20,))
     plain = states = torch.randn(3, 2, 20, generator=generator)
     kept = stepper.first(states)
     for noise in torch.randn(4, 3, 20, generator=generator):

@@ -12,7 +12,7 @@ from torchrare import molecules as md
 from torchrare.jobs import open_job
 from torchrare.methods.equilibrium.shots import EITHER, Shots
 from torchrare.methods.equilibrium.variables import check_problem
-from torchrare.methods.equilibrium.walkers import Context, Walkers
+from torchrare.methods.equilibrium.walkers import WalkerContext, Walkers
 from torchrare.methods.equilibrium.walks import Itinerary
 
 
@@ -54,7 +54,7 @@ def test_walkers_and_shots_through_openmm_are_those_of_langevin():
         problem = tr.Transition(kind(molecule, friction=20), state, *sets)
         check_problem(problem, "free_energy")
         with open_job("walk", None, {}, {}, seed=0, progress=False) as job:
-            context = Context(job, problem, {"device": None, "backend": "tensor"}, 100)
+            context = WalkerContext(job, problem, {"device": None, "backend": "tensor"}, 100)
             walkers, starts = Walkers(context, [apart], [0.0]), context.starts(4)
             pull = {"spring": 0.5, "centre": 60.0, "heat": 2.0}
             frames = walkers.sample(walkers.no_bias, starts, Itinerary(5, 0, 2), **pull)

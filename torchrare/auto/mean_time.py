@@ -17,7 +17,7 @@ from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.jobs import Checkpoint, Job, Table, resumable
 from torchrare.methods.equilibrium.stays import started_in_b
 from torchrare.methods.equilibrium.variables import check_problem, irreversibility
-from torchrare.methods.equilibrium.walkers import Context, OverBudget
+from torchrare.methods.equilibrium.walkers import OverBudget, WalkerContext
 from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, transition_process
 from torchrare.problems import StateFunction, Transition
@@ -90,7 +90,9 @@ def estimate_time(
     options = Options.of(locals())
     functions = {"xi": xi, "features": features}
     with options.job("estimate_time", functions, asked | {"route": route}) as job:
-        context = Context(job, problem, options.placement, process.max_steps, asked["seconds"])
+        context = WalkerContext(
+            job, problem, options.placement, process.max_steps, asked["seconds"]
+        )
         chooser = _Chooser(job, options, context, xi, features, asked)
         taken, why, result = chooser.take(route)
         result = replace(
@@ -108,7 +110,7 @@ class _Chooser:
 
     job: Job
     options: Options
-    context: Context
+    context: WalkerContext
     xi: StateFunction | None
     features: Features
     asked: dict[str, Any]

@@ -10,7 +10,7 @@ import numpy as np
 from torchrare.compiler import arrays
 from torchrare.compiler import indices as ix
 from torchrare.compiler.graph import NeedsLoops
-from torchrare.compiler.values import Array, Known, Value, elementwise, maximum, minimum, where
+from torchrare.compiler.values import Known, LargeValue, Value, elementwise, maximum, minimum, where
 
 # An index along one axis: fixed, or computed from the state.
 Index = np.ndarray | Value
@@ -28,7 +28,7 @@ def as_value(index: Index, model: Value) -> Value:
         return index
     if index.size > model.builder.sizes.unrolled:
         count = arrays.fixed_index(model.builder, index, index.shape)
-        return Array(
+        return LargeValue(
             model.builder, arrays.make(model.builder, "count", "i32", (), index.shape, count)
         )
     return Known(model.builder, np.asarray(index, np.int32), "i32", None, False)
@@ -60,7 +60,7 @@ def take_any(x: Value, indices: Sequence[Index]) -> Value:
         return x.with_ids(np.empty(shape))
     if _needs_addresses(x, indices, shape):
         position, computed = _position(x, indices, shape)
-        return Array(x.builder, arrays.view(x.builder, x.node, shape, position, computed))
+        return LargeValue(x.builder, arrays.view(x.builder, x.node, shape, position, computed))
     result = None
     for fixed, chosen in _choices(x, indices, shape):
         picked = x.with_ids(x.ids[fixed])
@@ -94,12 +94,12 @@ def add(a: Value, b: Value) -> Value:
         nodes = b.builder.nodes
         _, _, (base, *others), detail = nodes[b.node]
         if nodes[base][0] == "view" and b.builder.constants.get(nodes[base][2][0]) == 0:
-            return Array.of("scatter", a, (a.node, *others), *detail)
+            return LargeValue.of("scatter", a, (a.node, *others), *detail)
     return a + b
 
 
 def _is_scattered_sum(x: Value) -> bool:
-    if not isinstance(x, Array):
+    if not isinstance(x, LargeValue):
         return False
     op, _, _, detail = x.builder.nodes[x.node]
     return op == "scatter" and detail[1] == "add"
@@ -178,11 +178,13 @@ def _scatter(x: Value, given: Sequence[Index], source: Value, combine: str | Non
             if combine:
                 source = COMBINATIONS[combine](take_any(x, given), source)
             position = (arrays.fixed_index(x.builder, sources, x.shape),)
-            return Array.of("overlay", x, (x.node, source.reshape([-1]).node), x.shape, position)
+            return LargeValue.of(
+                "overlay", x, (x.node, source.reshape([-1]).node), x.shape, position
+            )
     is_inside = x.like(1).to("bool")
     for index, length in zip(given, x.shape, strict=True):
         if isinstance(index, Value):
             is_inside = is_inside & _is_within(index, length)
     target, computed = _position(x, indices, shape)
     operands = (x.node, source.node, is_inside.expand(shape).node, *computed)
-    return Array.of("scatter", x, operands, x.shape, combine, target)
+    return LargeValue.of("scatter", x, operands, x.shape, combine, target)

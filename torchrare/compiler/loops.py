@@ -23,7 +23,7 @@ from torchrare.compiler import arrays, masks
 from torchrare.compiler import indices as ix
 from torchrare.compiler.addressing import COMBINATIONS
 from torchrare.compiler.graph import ITEM_BYTES, Builder, Graph, Node
-from torchrare.compiler.planning import Nest, Plan, Read, Statement
+from torchrare.compiler.planning import LoopPlan, Nest, Read, Statement
 from torchrare.compiler.values import Value
 from torchrare.pairs.grid import Grid
 
@@ -88,7 +88,7 @@ def form_loops(graph: Graph) -> Scalars:
     """The scalar form of `graph`."""
     if not graph.has_arrays:
         return Scalars(graph.nodes, graph.results)
-    plan = Plan(graph)
+    plan = LoopPlan(graph)
     evaluator = _Evaluator(plan)
     outputs = {
         node[3][1]: plan.buffers[number]
@@ -108,7 +108,7 @@ def form_loops(graph: Graph) -> Scalars:
     return Scalars(nodes, results, loops, buffers, outputs)
 
 
-def _loop(plan: Plan, number: int) -> Loop:
+def _loop(plan: LoopPlan, number: int) -> Loop:
     nest, first = plan.nests[number], plan.nests[number].statements[0].node
     after = tuple(k for k, other in enumerate(plan.nests) if other.later >> number & 1)
     op, _, operands, detail = plan.nodes[first]
@@ -132,7 +132,7 @@ def _buffer(node: Node) -> Buffer:
 class _Evaluator:
     """Makes the scalar node of each element that is read."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: LoopPlan) -> None:
         self.plan, self.builder = plan, Builder()
         self._elements: dict[Read, int] = {}
         self._indices: dict[ix.Index, int] = {}

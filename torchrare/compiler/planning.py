@@ -49,7 +49,7 @@ class Nest:
     later: int = 0
 
 
-class Plan:
+class LoopPlan:
     """
     Attributes:
         nests: The loops.

@@ -16,7 +16,7 @@ from torchrare import private_torch
 from torchrare.compiler import arrays
 from torchrare.compiler.addressing import put
 from torchrare.compiler.graph import Builder, NeedsLoops, Unfusable
-from torchrare.compiler.values import FOREIGN, Array, Known, Value
+from torchrare.compiler.values import FOREIGN, Known, LargeValue, Value
 
 DTYPES = {
     torch.float32: "f32",
@@ -47,7 +47,7 @@ class Contents:
     writes: int = 0
     # Once it depends on the inputs, it has one of these two.
     ids: np.ndarray | None = None
-    array: Array | None = None
+    array: LargeValue | None = None
 
     @property
     def is_traced(self) -> bool:
@@ -122,7 +122,7 @@ class Memory:
             held.ids = whole.ids.copy()
         else:
             shape = held.layout if math.prod(held.layout) == length else (length,)
-            held.array = Array(self.builder, whole.reshape(shape).node)
+            held.array = LargeValue(self.builder, whole.reshape(shape).node)
 
     def write(self, tensor: Tensor, value: Value) -> None:
         held, length = self.contents(tensor, captured=False), _length(tensor)
@@ -135,7 +135,7 @@ class Memory:
             return
         is_whole = tensor.numel() == length
         if length > self.builder.sizes.unrolled and (
-            isinstance(value, Array) or (held.array is not None and not is_whole)
+            isinstance(value, LargeValue) or (held.array is not None and not is_whole)
         ):
             self._write_array(held, tensor, value)
             return
@@ -146,7 +146,7 @@ class Memory:
     def _write_array(self, held: Contents, tensor: Tensor, value: Value) -> None:
         _check_dtype(held, tensor)
         builder, length = self.builder, _length(tensor)
-        piece = Array(builder, value.node)
+        piece = LargeValue(builder, value.node)
         if tensor.numel() == length:
             whole = piece.rearrange(lambda x: x.transpose(_slowest_first(tensor)))
         else:
@@ -154,12 +154,12 @@ class Memory:
             offset = int(tensor.storage_offset())
             box = arrays.overwrite(builder, base.node, piece.node, tensor.stride(), offset)
             if box is not None:
-                whole = Array(builder, box)
+                whole = LargeValue(builder, box)
             else:
                 steps = zip(np.indices(tensor.shape, sparse=True), tensor.stride(), strict=True)
                 places = offset + sum(index * step for index, step in steps)
                 whole = put(base, np.unravel_index(places, base.shape), piece, None)
-        held.ids, held.array = None, Array(builder, whole.node)
+        held.ids, held.array = None, LargeValue(builder, whole.node)
 
     def _view(self, held: Contents, tensor: Tensor) -> np.ndarray:
         assert held.ids is not None

@@ -11,7 +11,7 @@ from torchrare import private_torch
 from torchrare.compiler import arrays
 from torchrare.compiler.graph import NeedsLoops, Unfusable
 from torchrare.compiler.traced_memory import Memory
-from torchrare.compiler.values import Array
+from torchrare.compiler.values import LargeValue
 from torchrare.pairs.grid import Grid, half_shell
 from torchrare.pairs.lists import PADDING
 
@@ -52,7 +52,7 @@ class PairLists:
         return [self._holding(like.new_zeros(1, dtype=torch.bool), x) for x in flags]
 
     def _holding(self, tensor: Tensor, node: int) -> Tensor:
-        self.memory.write(private_torch.unwrapped(tensor), Array(self.memory.builder, node))
+        self.memory.write(private_torch.unwrapped(tensor), LargeValue(self.memory.builder, node))
         return tensor
 
 

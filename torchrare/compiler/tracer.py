@@ -31,7 +31,7 @@ from torchrare.compiler.lowerings import LOWERINGS, Lowering
 from torchrare.compiler.substitutes import SUBSTITUTES, squeeze_all_but_the_batch
 from torchrare.compiler.traced_memory import Memory, scalar_type
 from torchrare.compiler.traced_pairs import PairLists
-from torchrare.compiler.values import FOREIGN, Array, Value
+from torchrare.compiler.values import FOREIGN, LargeValue, Value
 from torchrare.errors import TorchrareError
 from torchrare.pairs.lists import COMPILER
 
@@ -99,7 +99,7 @@ def _trace(fn: Callable[..., Sequence[Tensor]], examples: Sequence[Tensor], size
         ].contiguous()
         if port.size > sizes.unrolled:
             node = arrays.make(builder, "array", port.dtype, (), rows.shape, index)
-            memory.write(rows, Array(builder, node))
+            memory.write(rows, LargeValue(builder, node))
         elif rows.numel() > sizes.tolerated:
             raise NeedsLoops(f"an input of shape {port.shape}")
         else:

@@ -1,7 +1,7 @@
 """Tensors of nodes, with NumPy's broadcasting: the language that lowerings are written in.
 
-A `Value` has a scalar node for each element, an `Array` has one node for all, and a `Known` has
-numbers. An operation gives an `Array` if its result is too large to unroll.
+A `Value` has a scalar node for each element, a `LargeValue` has one node for all, and a `Known` has
+numbers. An operation gives a `LargeValue` if its result is too large to unroll.
 """
 
 import functools
@@ -67,7 +67,7 @@ class Value:
         if (core == core.flat[0]).all():
             return arrays.view(self.builder, int(core.flat[0]), self.shape, ())
         pack = arrays.make(self.builder, "pack", self.dtype, core.ravel().tolist(), core.shape)
-        return Array(self.builder, pack).expand(self.shape).node
+        return LargeValue(self.builder, pack).expand(self.shape).node
 
     def with_ids(self, ids: Any) -> "Value":
         return Value(self.builder, ids, self.dtype)
@@ -175,10 +175,10 @@ class Value:
             return self
         if (op, self.dtype) == ("add", "f32") and terms > _LONGEST_FLOAT32_SUM:
             return self.to("f64").sum(axes).to("f32")
-        return Array.of("reduce", self, [self.node], shape, op, identity, tuple(axes))
+        return LargeValue.of("reduce", self, [self.node], shape, op, identity, tuple(axes))
 
 
-class Array(Value):
+class LargeValue(Value):
     """A tensor that is one node of the graph. Its elements get nodes only if they are asked for."""
 
     def __init__(self, builder: Builder, node: int) -> None:
@@ -187,9 +187,11 @@ class Array(Value):
         self._node = node
 
     @staticmethod
-    def of(op: str, model: Value, operands: Sequence[int], *detail: Any) -> "Array":
+    def of(op: str, model: Value, operands: Sequence[int], *detail: Any) -> "LargeValue":
         """A new node with the dtype of `model`."""
-        return Array(model.builder, arrays.make(model.builder, op, model.dtype, operands, *detail))
+        return LargeValue(
+            model.builder, arrays.make(model.builder, op, model.dtype, operands, *detail)
+        )
 
     @property
     def node(self) -> int:
@@ -209,7 +211,9 @@ class Array(Value):
     def strided(self, shape: Sequence[int], strides: Sequence[int], offset: int = 0) -> Value:
         if not math.prod(shape):
             return self.with_ids(np.empty(shape))
-        return Array(self.builder, arrays.strided(self.builder, self._node, shape, strides, offset))
+        return LargeValue(
+            self.builder, arrays.strided(self.builder, self._node, shape, strides, offset)
+        )
 
     def rearrange(self, view: Callable[[np.ndarray], np.ndarray]) -> Value:
         # NumPy works out the strides on an array of bytes that is never read.
@@ -270,11 +274,11 @@ class Known(Value):
         else:
             offset = arrays.store_literal(builder, core)
             entries = tuple(core.ravel().tolist()) if core.size <= arrays.LISTED else ()
-        return Array.of("table", self, (), core.shape, offset, entries).expand(self.shape).node
+        return LargeValue.of("table", self, (), core.shape, offset, entries).expand(self.shape).node
 
     def rearrange(self, view: Callable[[np.ndarray], np.ndarray]) -> Value:
         if self.is_large:
-            return Array(self.builder, self.node).rearrange(view)
+            return LargeValue(self.builder, self.node).rearrange(view)
         return super().rearrange(view)
 
     def offset(self) -> int:
@@ -317,7 +321,7 @@ def elementwise(op: str, dtype: str, operands: Sequence[Value], detail: Any = No
     size, node = math.prod(shape), builder.node
     if size > builder.sizes.unrolled:
         whole = [_broadcast(operand, shape) for operand in operands]
-        return Array(builder, arrays.make(builder, "map", dtype, whole, shape, op, detail))
+        return LargeValue(builder, arrays.make(builder, "map", dtype, whole, shape, op, detail))
     builder.reserve(size // 16)
     table = np.empty((len(operands), *shape), dtype=np.int64)
     for position, operand in enumerate(operands):
@@ -336,7 +340,7 @@ def elementwise(op: str, dtype: str, operands: Sequence[Value], detail: Any = No
 
 def _broadcast(x: Value, shape: tuple[int, ...]) -> int:
     """The node of `x` in this shape, or a scalar node if all its elements are that."""
-    node = x.node if x.shape == shape else Array(x.builder, x.node).expand(shape).node
+    node = x.node if x.shape == shape else LargeValue(x.builder, x.node).expand(shape).node
     op, _, operands, detail = x.builder.nodes[node]
     return operands[0] if op == "view" and not detail[1] else node
 
@@ -368,8 +372,8 @@ def stack(values: Sequence[Value], dim: int) -> Value:
     for k, x in enumerate(values):
         position = (ix.combine([(ix.axes([len(values)])[0], 1)], -k), *ix.axes([1, *shape])[1:])
         operands = (whole, x.expand([1, *shape]).node)
-        whole = Array.of("overlay", model, operands, [len(values), *shape], position).node
-    return Array(model.builder, whole).move(0, dim)
+        whole = LargeValue.of("overlay", model, operands, [len(values), *shape], position).node
+    return LargeValue(model.builder, whole).move(0, dim)
 
 
 def libm(name: str, *arguments: Value, unless: tuple[Value, Value] | None = None) -> Value:

@@ -15,7 +15,7 @@ from torchrare.molecules.openmm_access import in_unit, need, quantity
 from torchrare.molecules.readers import amber, charmm, force_fields, gromacs
 from torchrare.molecules.readers.assembly import assembled, in_order_of
 from torchrare.molecules.readers.coordinates import read_coordinates, read_structure
-from torchrare.molecules.readers.options import Options
+from torchrare.molecules.readers.options import LoaderOptions
 from torchrare.molecules.readers.periodicity import cell_for_system, chosen_cell
 from torchrare.molecules.readers.structure import Structure, real_cell
 from torchrare.molecules.readers.text import File, reading, text_of
@@ -44,7 +44,7 @@ def load_pdb(
             numbers in nm, daltons, K and mol/L. The default is constraints="HBonds", with PME in
             a box and otherwise no cut-off. implicitSolvent="OBC2" adds implicit solvent.
     """
-    chosen, structure = Options(periodic, box, options), read_structure(path)
+    chosen, structure = LoaderOptions(periodic, box, options), read_structure(path)
     structure = _with_disulfides(structure, structure.cell if box is None else chosen.box)
     topology = structure.topology
     if force_field is None:
@@ -79,7 +79,7 @@ def load_amber(
 
     The keywords are as for `load_pdb`.
     """
-    chosen, parameters = Options(periodic, box, options), amber.read_prmtop(prmtop)
+    chosen, parameters = LoaderOptions(periodic, box, options), amber.read_prmtop(prmtop)
     topology = parameters.topology
     structure = in_order_of(topology, read_coordinates(inpcrd, "Amber coordinates"))
     flagged = topology.getPeriodicBoxVectors()
@@ -113,7 +113,7 @@ def load_gromacs(
             imply each other.
         periodic, box, options: As for `load_pdb`.
     """
-    chosen = Options(periodic, box, options)
+    chosen = LoaderOptions(periodic, box, options)
     rigid_water = chosen.given.get("rigidWater")
     parameters = gromacs.read_top(top, include_dir, defines, flexible=rigid_water is False)
     chosen.given["rigidWater"] = gromacs.has_rigid_water(parameters, rigid_water)
@@ -145,7 +145,7 @@ def load_charmm(
         parameters: One or several rtf, prm and str files, or a `CharmmParameterSet`.
         periodic, box, options: As for `load_pdb`.
     """
-    chosen, field = Options(periodic, box, options), charmm.read_parameters(parameters)
+    chosen, field = LoaderOptions(periodic, box, options), charmm.read_parameters(parameters)
     file = charmm.read_psf(psf, field)
     structure = in_order_of(file.topology, read_coordinates(coordinates, "CHARMM coordinates"))
     cell = chosen_cell(structure, file.topology, chosen)
@@ -162,7 +162,7 @@ def load_system(
 
     A periodic System takes `box`, or else the box of the structure, if that has one.
     """
-    openmm, chosen = need("openmm"), Options(periodic, box, {})
+    openmm, chosen = need("openmm"), LoaderOptions(periodic, box, {})
     if options:
         raise TorchrareError(
             f"A serialised System is already made, so {', '.join(options)} cannot be applied to "
@@ -177,7 +177,7 @@ def load_system(
 
 
 def _system(
-    create: Callable[..., Any], topology: Any, cell: np.ndarray | None, options: Options
+    create: Callable[..., Any], topology: Any, cell: np.ndarray | None, options: LoaderOptions
 ) -> Any:
     topology.setPeriodicBoxVectors(None if cell is None else as_vectors(cell))
     return options.system(create, topology, cell)

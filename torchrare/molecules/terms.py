@@ -12,7 +12,7 @@ from torchrare.molecules import implicit_solvent
 from torchrare.molecules.bonded import Bonded
 from torchrare.molecules.box import Box
 from torchrare.molecules.cmap import CorrectionMaps
-from torchrare.molecules.custom.bonded import Centres, Chain, Compound, External
+from torchrare.molecules.custom.bonded import Centres, Compound, CustomBonded, External
 from torchrare.molecules.custom.nonbonded import CustomPairs, CustomSolvent
 from torchrare.molecules.nonbonded import Nonbonded
 from torchrare.molecules.openmm_access import check_atoms, global_parameters, listed, plain
@@ -54,9 +54,9 @@ _OTHERS: dict[str, tuple[str, _Maker]] = {
     "NonbondedForce": ("Particles", lambda force, _, box: Nonbonded(force, box)),
     "GBSAOBCForce": ("Particles", lambda force, _, box: implicit_solvent.from_builtin(force, box)),
     "CMAPTorsionForce": ("Torsions", _sized(CorrectionMaps)),
-    "CustomBondForce": ("Bonds", _sized(Chain)),
-    "CustomAngleForce": ("Angles", _sized(Chain)),
-    "CustomTorsionForce": ("Torsions", _sized(Chain)),
+    "CustomBondForce": ("Bonds", _sized(CustomBonded)),
+    "CustomAngleForce": ("Angles", _sized(CustomBonded)),
+    "CustomTorsionForce": ("Torsions", _sized(CustomBonded)),
     "CustomExternalForce": ("Particles", _sized(External)),
     "CustomCompoundBondForce": ("Bonds", _sized(Compound)),
     "CustomCentroidBondForce": ("Bonds", _centroids),

@@ -37,7 +37,7 @@ def leaving(process: Process, height: Callable[[Tensor], Tensor]) -> Process:
 
 @stored_as("Walkers")
 @dataclass(eq=False)
-class Walk:
+class CycleWalk:
     """The state of some runs. The records are (walkers of all runs, cycles, ...).
 
     Attributes:
@@ -82,11 +82,11 @@ class Cycles:
     def __post_init__(self) -> None:
         self.bytes_per_run = self.replicas * (self.cycles + 4) * self.engine.replica_bytes
 
-    def start(self, runs: range) -> Walk:
+    def start(self, runs: range) -> CycleWalk:
         device = self.engine.device
         starts = draw_starts(self.start_law, self.replicas, self.seed, runs, device).contiguous()
         key, size = noise.run_keys(self.seed, runs, device), (len(starts), self.cycles)
-        return Walk(
+        return CycleWalk(
             self._release(starts, key, runs.start, 0),
             starts,
             key,
@@ -106,7 +106,7 @@ class Cycles:
             engine.rejudge(walkers, self.surface)
         return walkers
 
-    def advance(self, state: Walk) -> float:
+    def advance(self, state: CycleWalk) -> float:
         walkers, (cycle, returning) = state.walkers, divmod(state.phase, 2)
         if (
             self.engine.advance(walkers)
@@ -129,7 +129,7 @@ class Cycles:
         state.walkers = self._release(states, state.key, state.first_run, state.phase)
         return state.phase / (2 * (self.burn_in + self.cycles))
 
-    def finish(self, state: Walk, runs: range) -> Table:
+    def finish(self, state: CycleWalk, runs: range) -> Table:
         """Each column is (runs, walkers, ...)."""
         names = ("exits", "out_steps", "back_steps", "peak", "steps")
         return {name: getattr(state, name).unflatten(0, (len(runs), -1)).cpu() for name in names}

@@ -25,7 +25,7 @@ from torchrare.errors import Caveat, NoEquilibrium, TorchrareError
 from torchrare.jobs import Checkpoint, resumable
 from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.crossings import Crossings, Gun
-from torchrare.methods.equilibrium.flux import Plan, make_plan, sample_flux
+from torchrare.methods.equilibrium.flux import FluxPlan, make_plan, sample_flux
 from torchrare.methods.equilibrium.mixing import PILOT_WALKERS, Pilot, alternately, equilibrate
 from torchrare.methods.equilibrium.placement import Placement, place_from_start
 from torchrare.methods.equilibrium.shadow_work import Descents
@@ -35,7 +35,7 @@ from torchrare.methods.equilibrium.variables import (
     declared_period,
     typical_states,
 )
-from torchrare.methods.equilibrium.walkers import Context, Walkers
+from torchrare.methods.equilibrium.walkers import WalkerContext, Walkers
 from torchrare.methods.options import Options
 from torchrare.methods.reactive import Observables, Reactive
 from torchrare.problems import StateFunction, Transition
@@ -113,7 +113,7 @@ def reactive_flux(
     given = coordinate.arrays.get("states") if isinstance(coordinate, Estimate) else coordinate
     functions, reactive = {"coordinate": given, "features": features}, options.reactive(1)
     with options.job("reactive_flux", functions, asked | {"learn": learn}) as job:
-        context = Context(job, problem, options.placement, limit, asked["seconds"])
+        context = WalkerContext(job, problem, options.placement, limit, asked["seconds"])
         reactive.check_ends(context.example)
         route = prepare(context, coordinate, learn, features, observables, asked["rel_error"])
         return job.finish(_with_cheaper_route(route.sample(reactive, asked), context.problem))
@@ -146,7 +146,7 @@ class FluxRoute:
     gun: Gun
     descents: Descents
     pilot: Pilot
-    plan: Plan
+    plan: FluxPlan
     inputs: PositionInputs
     committor: Committor | None
     learned: bool = False
@@ -212,7 +212,7 @@ class FluxRoute:
 
 
 def prepare(
-    context: Context,
+    context: WalkerContext,
     coordinate: StateFunction | Estimate | None,
     learn: bool | None,
     features: Features,
@@ -252,7 +252,7 @@ def prepare(
     return min(route, rough or route, key=lambda one: (bool(one.plan.doubts), one.plan.cost))
 
 
-def _homes(context: Context, placement: Placement) -> Tensor:
+def _homes(context: WalkerContext, placement: Placement) -> Tensor:
     return alternately(placement.in_a, placement.in_b, context.few(PILOT_WALKERS))
 
 
@@ -273,7 +273,7 @@ def _tested(
 
 
 def _unrefined(
-    context: Context, way: Way, inputs: PositionInputs, observables: Observables
+    context: WalkerContext, way: Way, inputs: PositionInputs, observables: Observables
 ) -> FluxRoute | None:
     """The route on the rough coordinate as it is, or None if its pilots fail."""
     bias, gun = way.placement.bias, Gun(way.walkers, observables)
@@ -305,7 +305,7 @@ def _with_cheaper_route(result: Estimate, problem: Transition) -> Estimate:
     return replace(result, notes=[*result.notes, text])
 
 
-def _with_time_step(result: Estimate, context: Context, pilot: Pilot) -> Estimate:
+def _with_time_step(result: Estimate, context: WalkerContext, pilot: Pilot) -> Estimate:
     """State the error of a chain whose own equilibrium is Boltzmann's only to first order.
 
     To that order, Euler's chain shifts log density by dt (β |F|² / 4 - ΔV / 2). Between a well and

@@ -144,7 +144,7 @@ class Average:
 
 
 @dataclass(frozen=True)
-class Sampler:
+class Averager:
     """Averages `terms`, a map from standard normals, (n, dim), to columns, (n, k)."""
 
     context: Context

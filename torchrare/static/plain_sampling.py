@@ -14,9 +14,9 @@ from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate, _confidence, from_hits
 from torchrare.results.uncertainty import ErrorLaw
 from torchrare.static.averages import (
+    Averager,
     Budget,
     Controls,
-    Sampler,
     missed_target,
     tail_doubts,
     with_controls,
@@ -70,7 +70,7 @@ def monte_carlo(
         return torch.stack([integrand(x), *controls.values(x)], 1)
 
     with reporting(progress) as report:
-        sampler = Sampler(context, terms, context.inputs.dim, controls.linearise, budget, report)
+        sampler = Averager(context, terms, context.inputs.dim, controls.linearise, budget, report)
         average = sampler.average(sampler.size())
     result, size, extremes = average.estimate(), average.samples, average.extremes
     result.diagnostics["largest"] = extremes.largest

@@ -16,7 +16,7 @@ _STALL_WINDOW, _STALL_SHARE = 10, 1e-9
 
 
 @dataclass(frozen=True)
-class Sizes:
+class PopulationShape:
     """A population is `chains` Markov chains of `length` kept states, `moves` moves apart."""
 
     chains: int
@@ -49,7 +49,7 @@ class Run:
 
 def explore(
     limit: Limit,
-    sizes: Sizes,
+    sizes: PopulationShape,
     generators: list[torch.Generator],
     plan: Run | None = None,
     allow_nan: bool = False,
@@ -168,7 +168,7 @@ def _grow(
     scale: Tensor,
     spread: Tensor,
     tune: bool,
-    sizes: Sizes,
+    sizes: PopulationShape,
     streams: list[torch.Generator],
     score_of: Callable[[Tensor], Tensor],
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:

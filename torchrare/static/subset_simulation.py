@@ -20,7 +20,7 @@ from torchrare.static.averages import missed_target
 from torchrare.static.context import Context, Limit
 from torchrare.static.marginals import to_device
 from torchrare.static.problems import Cuts, Event, cuts_of
-from torchrare.static.subset_runs import Run, Sizes, explore
+from torchrare.static.subset_runs import PopulationShape, Run, explore
 
 _BATCH_NUMBERS = 2**21
 _KEPT_SAMPLES = 10_000
@@ -75,7 +75,7 @@ def subset(
         raise TorchrareError(f"survival must lie in (0, 0.5], such as 0.1, but it is {survival}.")
     length = round(1 / survival)
     chains = math.ceil(check.count("samples", samples, 2 * length) / length)
-    sizes = Sizes(
+    sizes = PopulationShape(
         chains, length, check.count("moves", moves), check.count("max_levels", max_levels)
     )
     runs = None if runs is None else check.count("runs", runs)
@@ -110,7 +110,7 @@ class _Batches:
     """The runs, in batches of bounded memory, which the job checkpoints and shares among ranks."""
 
     def __init__(
-        self, context: Context, job: Job, cuts: Cuts, sizes: Sizes, unbiased: bool
+        self, context: Context, job: Job, cuts: Cuts, sizes: PopulationShape, unbiased: bool
     ) -> None:
         self.context, self.job, self.cuts, self.sizes = context, job, cuts, sizes
         self.calls = 0  # Those of every rank, and from before a resumption.
@@ -219,7 +219,7 @@ def _curve(runs: list[Run], limit: Limit) -> dict[str, Tensor]:
     return {name: to_device(column, cpu) for name, column in table.items()}
 
 
-def _failures(runs: list[Run], limit: Limit, sizes: Sizes) -> list[str]:
+def _failures(runs: list[Run], limit: Limit, sizes: PopulationShape) -> list[str]:
     failed = [run for run in runs if run.ending != "reached"]
     if not failed:
         return []
@@ -252,7 +252,7 @@ def _failures(runs: list[Run], limit: Limit, sizes: Sizes) -> list[str]:
 
 
 def _doubts(
-    result: Estimate, diagnostics: dict[str, float], sizes: Sizes, unbiased: bool
+    result: Estimate, diagnostics: dict[str, float], sizes: PopulationShape, unbiased: bool
 ) -> list[str]:
     runs = len(result.per_run)
     texts: list[str] = []

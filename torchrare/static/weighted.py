@@ -12,11 +12,11 @@ from torchrare.errors import TorchrareError
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 from torchrare.static.averages import (
+    Averager,
     Budget,
     Controls,
     Linear,
     Report,
-    Sampler,
     missed_target,
     tail_doubts,
     with_controls,
@@ -28,7 +28,7 @@ from torchrare.static.marginals import to_host
 from torchrare.static.mixture import Component, Mixture
 from torchrare.static.moments import Extremes, Moments
 from torchrare.static.problems import Event, cuts_of
-from torchrare.static.subset_runs import Sizes, explore
+from torchrare.static.subset_runs import PopulationShape, explore
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ def weighted_estimate(
     """The estimate under `proposal`, and its settings. Doubts go to the context's warnings."""
     terms = _Terms(context, proposal, controls, normalise)
     linearise = _ratio if normalise else controls.linearise
-    sampler = Sampler(context, terms, proposal.dim, linearise, budget, report)
+    sampler = Averager(context, terms, proposal.dim, linearise, budget, report)
     size = sampler.size()
     terms.restart()
     average = sampler.average(size)
@@ -229,7 +229,7 @@ def _scouts(context: Context, size: int) -> tuple[Tensor, Tensor, Tensor]:
         points, masses = [torch.empty(0, dim, dtype=torch.float64, device=context.device)], []
         for number, cut in enumerate(cuts_of(problem)):
             stream = context.generator("scout", number)
-            sizes = Sizes(size // 10, max_levels=40)
+            sizes = PopulationShape(size // 10, max_levels=40)
             run = explore(Limit(context, [cut]), sizes, [stream], allow_nan=True)[0]
             if run.hits is not None:
                 points.append(run.hits)

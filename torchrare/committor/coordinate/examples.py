@@ -17,8 +17,8 @@ from torchrare.committor.bursts import Bursts
 from torchrare.committor.network import Committor
 from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.placement import Placement
-from torchrare.methods.equilibrium.walker import Sample
-from torchrare.methods.equilibrium.walkers import Context, Walkers
+from torchrare.methods.equilibrium.walker import Snapshots
+from torchrare.methods.equilibrium.walkers import WalkerContext, Walkers
 from torchrare.methods.equilibrium.walks import Itinerary
 
 
@@ -77,7 +77,7 @@ def logit_by_cell(bias: Bias) -> Tensor:
     return torch.where(logits.isnan(), outer, logits)
 
 
-def in_core(cores: list[float], frames: Sample, ever: bool = False) -> Tensor:
+def in_core(cores: list[float], frames: Snapshots, ever: bool = False) -> Tensor:
     """-1 at the bottom of A's basin, 1 at that of B's, and 0 elsewhere, by the logits `cores`.
 
     Bursts end there, and not in the sets, since a bias must also lift walkers within a large set.
@@ -91,8 +91,8 @@ def in_core(cores: list[float], frames: Sample, ever: bool = False) -> Tensor:
 
 
 def run_bursts(
-    walkers: Walkers, placement: Placement, starts: Sample, spread: Tensor
-) -> tuple[dict[str, Tensor], Sample]:
+    walkers: Walkers, placement: Placement, starts: Snapshots, spread: Tensor
+) -> tuple[dict[str, Tensor], Snapshots]:
     """Unbiased bursts from the positions in `starts`, for `as_bursts`; and their ends.
 
     Each has fresh momenta, with the standard deviations `spread`, and lasts while the logit changes
@@ -128,7 +128,7 @@ def run_bursts(
     return found, joined[joined["fault"] == 0]
 
 
-def as_bursts(context: Context, committor: Committor, found: dict[str, Tensor]) -> Bursts:
+def as_bursts(context: WalkerContext, committor: Committor, found: dict[str, Tensor]) -> Bursts:
     """What `run_bursts` found, for the committor as it is now."""
     at_positions, like = context.dynamics.at_positions, context.example
     states, outcome = at_positions(found["positions"].to(like)), found["outcome"].to(like)
@@ -137,7 +137,7 @@ def as_bursts(context: Context, committor: Committor, found: dict[str, Tensor]) 
     return Bursts(states, index[:, 0], side, ends, index, outcome, 0 * outcome)
 
 
-def _at_rest(context: Context, positions: Tensor) -> Tensor:
+def _at_rest(context: WalkerContext, positions: Tensor) -> Tensor:
     """The momenta of states that are their own reverse. A leapfrog scheme's are not 0."""
     if not context.dynamics.has_momenta:
         return torch.zeros_like(positions)

@@ -22,7 +22,7 @@ from torchrare.methods.equilibrium.variables import (
     check_variable,
     declared_period,
 )
-from torchrare.methods.equilibrium.walkers import Context, Walkers
+from torchrare.methods.equilibrium.walkers import WalkerContext, Walkers
 from torchrare.problems import StateFunction
 from torchrare.results.estimates import Estimate
 
@@ -42,7 +42,7 @@ class Way:
 
 
 def find_way(
-    context: Context,
+    context: WalkerContext,
     rough: StateFunction | Estimate | None,
     inputs: PositionInputs,
     typical: Tensor,
@@ -76,7 +76,7 @@ def find_way(
     raise UnusableVariable(f"No way from A to B was found. {causes[0]}{remedy}")
 
 
-def suited_inputs(context: Context, inputs: PositionInputs, states: Tensor) -> PositionInputs:
+def suited_inputs(context: WalkerContext, inputs: PositionInputs, states: Tensor) -> PositionInputs:
     """In place of many raw positions, features that the symmetries at `states` leave unchanged."""
     positions = context.dynamics.positions(context.own_states(states))
     if inputs.recipe["source"] != "positions" or positions[0].numel() <= policy.MOST_RAW_POSITIONS:
@@ -90,13 +90,15 @@ def suited_inputs(context: Context, inputs: PositionInputs, states: Tensor) -> P
     return inputs.with_invariants(found) if found else inputs
 
 
-def implied_committor(context: Context, way: Way, inputs: PositionInputs, bias: Bias) -> Committor:
+def implied_committor(
+    context: WalkerContext, way: Way, inputs: PositionInputs, bias: Bias
+) -> Committor:
     """The function of the guide alone that the free energy behind `bias` implies."""
     alone = inputs.with_invariants(None).with_guide(way.kind, way.guide, bias.axes[0].period)
     return _fitted(context, alone, *_implied_logits(context, way, bias))
 
 
-def _implied_logits(context: Context, way: Way, bias: Bias) -> tuple[Tensor, Tensor]:
+def _implied_logits(context: WalkerContext, way: Way, bias: Bias) -> tuple[Tensor, Tensor]:
     """The problem's states along the way, and the logit at each."""
     states = context.own_states(way.placement.states.unique(dim=0))
     values = way.guide(context.dynamics.at_positions(context.dynamics.positions(states)))
@@ -105,7 +107,7 @@ def _implied_logits(context: Context, way: Way, bias: Bias) -> tuple[Tensor, Ten
     return states, torch.from_numpy(logits)
 
 
-def first_committor(context: Context, way: Way, inputs: PositionInputs) -> Committor:
+def first_committor(context: WalkerContext, way: Way, inputs: PositionInputs) -> Committor:
     """A network fitted to the guide, which it also reads if the features cannot stand in for it."""
     bias, dynamics = way.placement.bias, context.dynamics
     states, targets = _implied_logits(context, way, bias)
@@ -124,7 +126,9 @@ def first_committor(context: Context, way: Way, inputs: PositionInputs) -> Commi
     return _fitted(context, with_guide, states, targets)
 
 
-def _fitted(context: Context, inputs: PositionInputs, states: Tensor, logits: Tensor) -> Committor:
+def _fitted(
+    context: WalkerContext, inputs: PositionInputs, states: Tensor, logits: Tensor
+) -> Committor:
     hidden = policy.COORDINATE_HIDDEN
     with blaming("features", states):
         committor = Committor(states, features=inputs, hidden=hidden, seed=context.seed()).eval()
@@ -142,7 +146,7 @@ def _fitted(context: Context, inputs: PositionInputs, states: Tensor, logits: Te
 
 
 def _from_splitting(
-    context: Context, earlier: Estimate, inputs: PositionInputs
+    context: WalkerContext, earlier: Estimate, inputs: PositionInputs
 ) -> tuple[StateFunction, Tensor]:
     """A guide that rises with the levels of an `earlier` result, and its states as walkers'."""
     states, logs = (earlier.arrays.get(name) for name in ("states", "state_log_weights"))

@@ -21,8 +21,8 @@ from torchrare.methods.equilibrium.crossings import Gun
 from torchrare.methods.equilibrium.mixing import PILOT_FRAMES, PILOT_WALKERS, Pilot, alternately
 from torchrare.methods.equilibrium.placement import place
 from torchrare.methods.equilibrium.survey import HIGHEST
-from torchrare.methods.equilibrium.walker import Sample
-from torchrare.methods.equilibrium.walkers import Context, Walkers
+from torchrare.methods.equilibrium.walker import Snapshots
+from torchrare.methods.equilibrium.walkers import WalkerContext, Walkers
 from torchrare.methods.equilibrium.walks import Itinerary
 from torchrare.methods.equilibrium.windows import evenly
 from torchrare.methods.reactive import Observables
@@ -31,7 +31,7 @@ Round = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class LearnedCoordinate:
     """A frozen committor, a gun on its logit, a bias, and the states that walkers start from."""
 
     committor: Committor
@@ -41,11 +41,11 @@ class Learned:
 
 
 def learn_coordinate(
-    context: Context,
+    context: WalkerContext,
     way: Way,
     inputs: PositionInputs,
     observables: Observables,
-) -> Learned:
+) -> LearnedCoordinate:
     """Learn until the walkers mix, and cross no faster than before.
 
     Heated walkers cross by every channel, so the network learns those that the coordinate so far
@@ -78,7 +78,7 @@ def learn_coordinate(
         name: torch.tensor([one[name] for one in rounds], dtype=torch.float64, device="cpu")
         for name in ("steps", "crossing_rate", "reactive_share")
     }
-    return Learned(
+    return LearnedCoordinate(
         committor,
         gun,
         chosen["bias"],
@@ -98,7 +98,7 @@ def _is_done(rounds: list[Round]) -> bool:
     return flights > enough or len(rounds) == policy.MOST_COORDINATE_ROUNDS
 
 
-def _fit(context: Context, committor: Committor, rounds: list[Round]) -> dict[str, Tensor]:
+def _fit(context: WalkerContext, committor: Committor, rounds: list[Round]) -> dict[str, Tensor]:
     kept = rounds[-policy.COORDINATE_ROUNDS_KEPT :]
     examples: list[Examples] = [
         BurstExamples(committor, as_bursts(context, committor, one["bursts"])) for one in kept
@@ -118,7 +118,7 @@ def _fit(context: Context, committor: Committor, rounds: list[Round]) -> dict[st
     return dict(committor.state_dict())
 
 
-def _steepness(context: Context, committor: Committor, last: Round) -> float:
+def _steepness(context: WalkerContext, committor: Committor, last: Round) -> float:
     """The largest change of the logit in one thermal step, at the states of the `last` round."""
     positions = torch.cat([last["bursts"]["positions"], last["stock"][:, 0]]).to(context.example)
     with torch.inference_mode(False), torch.enable_grad():
@@ -177,7 +177,7 @@ def _round(gun: Gun, in_a: Tensor, last: Round) -> Round:
     }
 
 
-def _hot_frames(walkers: Walkers, pilot: Pilot) -> Sample:
+def _hot_frames(walkers: Walkers, pilot: Pilot) -> Snapshots:
     """Frames of heated walkers, with as little of the bias as lets them cross."""
     heat = mixing.heats(mixing.hottest(walkers, pilot.bias), len(pilot.homes) // 2)
     strength = (1 - policy.HOT_BARRIER_LEFT * heat / max(pilot.bias.barrier, 1.0)).clamp(min=0)

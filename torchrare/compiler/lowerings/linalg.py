@@ -9,7 +9,7 @@ from torchrare.compiler.addressing import put, take
 from torchrare.compiler.lowerings.pointwise import power, sign, sqrt
 from torchrare.compiler.lowerings.reductions import norm
 from torchrare.compiler.lowerings.registry import lowers
-from torchrare.compiler.values import FOREIGN, Array, Known, Value, stack, where
+from torchrare.compiler.values import FOREIGN, Known, LargeValue, Value, stack, where
 
 # A smaller matrix is cheaper as straight code than as a loop.
 _SMALLEST_LOOP = 128
@@ -34,7 +34,7 @@ def transposed(x: Value) -> Value:
 def _looped(x: Value, matrix: Any) -> Value:
     builder, columns = x.builder, matrix.shape[1]
     if x.shape[0] > 1 and x.shape[0] * max(matrix.shape) > builder.sizes.unrolled:
-        return Array.of("product", x, [x.node], (x.shape[0], columns), matrix.offset())
+        return LargeValue.of("product", x, [x.node], (x.shape[0], columns), matrix.offset())
     own = np.flatnonzero((x.ids != FOREIGN).all(1))
     builder.reserve(len(own) * columns)
     ids = np.full((x.shape[0], columns), FOREIGN)

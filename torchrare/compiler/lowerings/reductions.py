@@ -13,7 +13,7 @@ from torchrare.compiler.addressing import as_value, put, take
 from torchrare.compiler.graph import NUMPY_TYPES
 from torchrare.compiler.lowerings.pointwise import exp, log, logaddexp, power, sqrt
 from torchrare.compiler.lowerings.registry import lowers
-from torchrare.compiler.values import Array, Value, maximum, minimum, stack, where
+from torchrare.compiler.values import LargeValue, Value, maximum, minimum, stack, where
 
 Dims = int | Sequence[int] | None
 _MOST_PASSES = 16  # The first few of a long row are found one by one, and more by a sort.
@@ -165,7 +165,7 @@ def _cumulative(op: str, identity: int, x: Value, dim: int, dtype: Any = None) -
     if x.is_large:
         # Torch too accumulates float32 in float64.
         wide = x.to("f64") if x.is_float else x
-        return Array.of("scan", wide, [wide.node], x.shape, op, identity, dim % x.ndim)
+        return LargeValue.of("scan", wide, [wide.node], x.shape, op, identity, dim % x.ndim)
     return _scan(x, dim, getattr(operator, op))
 
 

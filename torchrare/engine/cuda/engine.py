@@ -20,10 +20,10 @@ from torchrare.engine import memory
 from torchrare.engine.base import Engine
 from torchrare.engine.cuda import time_loop as loop
 from torchrare.engine.cuda.driver import Gpu, Loaded, gpu_of
+from torchrare.engine.fused.kernel_step import KernelStep
 from torchrare.engine.fused.layout import NONE, Layout, row_arguments
 from torchrare.engine.fused.maxima import MaximaLists, emit_sweep
 from torchrare.engine.fused.step import trace_step, verify
-from torchrare.engine.fused.transition import Transition
 from torchrare.engine.process import NEVER, RUNNING, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.errors import TorchrareError, Unfusable
@@ -48,19 +48,19 @@ def _layout(process: Process, example: Tensor) -> Layout:
 
 
 def _source(
-    graph: Graph, transition: Transition, layout: Layout, processor: Processor
+    graph: Graph, kernel_step: KernelStep, layout: Layout, processor: Processor
 ) -> tuple[ptx.Source, int]:
-    program = emit(graph, len(transition.carried), processor)
+    program = emit(graph, len(kernel_step.carried), processor)
     thread_bytes = 0 if program.lanes == 1 else -(-program.frame_bytes // program.lanes)
-    return loop.time_loop(layout, transition, program), thread_bytes
+    return loop.time_loop(layout, kernel_step, program), thread_bytes
 
 
 def ptx_of(process: Process, starts: Tensor) -> dict[str, str]:
     """The PTX of each kernel of `process`, by name. It needs no GPU."""
-    transition, layout = Transition.fastest(process, starts), _layout(process, starts)
+    kernel_step, layout = KernelStep.fastest(process, starts), _layout(process, starts)
     try:
-        graph = literals_as_data(trace_step(transition, starts))
-        step, _ = _source(graph, transition, layout, ptx.gpu())
+        graph = literals_as_data(trace_step(kernel_step, starts))
+        step, _ = _source(graph, kernel_step, layout, ptx.gpu())
     except Unfusable as cause:
         raise TorchrareError(
             f"The step has no kernel because of {cause}. Rewrite that part."
@@ -91,11 +91,11 @@ class CudaEngine(Engine):
     def __init__(self, process: Process, example: Tensor) -> None:
         super().__init__(process, example)
         self.gpu = gpu_of(example.device)
-        self.layout, transition = _layout(process, example), Transition.fastest(process, example)
-        self._graph = graph = literals_as_data(trace_step(transition, example))
+        self.layout, kernel_step = _layout(process, example), KernelStep.fastest(process, example)
+        self._graph = graph = literals_as_data(trace_step(kernel_step, example))
         key = graph.fingerprint(), self.gpu
         if key not in _steps:
-            source, thread_bytes = _source(graph, transition, self.layout, self.gpu.processor)
+            source, thread_bytes = _source(graph, kernel_step, self.layout, self.gpu.processor)
             _steps[key] = _Step(Loaded(source, self.gpu), thread_bytes)
         self._step = step = _steps[key]
         self._host_data = np.frombuffer(graph.data + bytes(8), np.uint8).copy()
@@ -103,12 +103,12 @@ class CudaEngine(Engine):
         room = _FRAME_SHARE * memory.available(self.device) / max(1, step.thread_bytes)
         self._width = max(1, int(min(step.kernel.resident, room)) // ptx.BLOCK) * ptx.BLOCK
         self.batch = _ROWS_PER_THREAD * self._width
-        self._extra_calls = int(transition.keeps_force)
+        self._extra_calls = int(kernel_step.keeps_force)
         self._call_seconds = math.inf  # Of one call of the body by a thread of a full device.
         verify(self._one_step, process, example)
 
     def _one_step(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        """What a plain `Transition` gives, from the very kernels that will run."""
+        """What a plain `KernelStep` gives, from the very kernels that will run."""
         state, tally, clock, level, key = (x.clone() for x in inputs[:5])
         status, none = torch.zeros_like(clock, dtype=torch.int8), torch.zeros_like(clock)
         replicas = Replicas(state, tally, clock, level, status, key, none, none, none - 1)

@@ -6,8 +6,8 @@ from torchrare.compiler import ptx
 from torchrare.compiler.emitter import Program
 from torchrare.compiler.routine import F64, I8, I32, I64, Array, Local, Register
 from torchrare.compiler.thread_routine import ThreadRoutine
+from torchrare.engine.fused.kernel_step import KernelStep
 from torchrare.engine.fused.layout import NONE, Layout, NativeReplicas, Place, copy
-from torchrare.engine.fused.transition import Transition
 from torchrare.engine.process import FIRST_FAULT, RUNNING
 
 # The int64 counters that the threads share.
@@ -39,12 +39,12 @@ class _Ticket:
 class _TimeLoop:
     """One flat loop, so that the threads of a warp meet again at every step."""
 
-    def __init__(self, layout: Layout, transition: Transition, program: Program) -> None:
+    def __init__(self, layout: Layout, kernel_step: KernelStep, program: Program) -> None:
         self.r = r = ThreadRoutine()
         self.layout, self.program, self.rows = layout, program, NativeReplicas(r, layout)
-        self.keeps_force = transition.keeps_force
-        self.offsets = dict(zip(transition.inputs, program.input_offsets, strict=True))
-        self.offsets |= dict(zip(transition.outputs, program.output_offsets, strict=True))
+        self.keeps_force = kernel_step.keeps_force
+        self.offsets = dict(zip(kernel_step.inputs, program.input_offsets, strict=True))
+        self.offsets |= dict(zip(kernel_step.outputs, program.output_offsets, strict=True))
         self.counters, self.is_marching = r.array("counters", I64), r.argument("steps") > 0
         if program.lanes == 1:
             self.frame = r.stack(program.frame_bytes)
@@ -137,9 +137,9 @@ class _TimeLoop:
         self.row.set(NONE)
 
 
-def time_loop(layout: Layout, transition: Transition, program: Program) -> ptx.Source:
+def time_loop(layout: Layout, kernel_step: KernelStep, program: Program) -> ptx.Source:
     """The kernel of `Engine.advance`, and of `Engine.march` if the argument "steps" is given.
 
     A thread ends when no row is left, after "budget" calls of the body, or when a store is full.
     """
-    return _TimeLoop(layout, transition, program).emit()
+    return _TimeLoop(layout, kernel_step, program).emit()

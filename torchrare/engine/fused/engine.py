@@ -13,12 +13,12 @@ from torch import Tensor
 from torchrare.engine.base import Engine
 from torchrare.engine.fused import feed
 from torchrare.engine.fused import time_loop as loop
+from torchrare.engine.fused.kernel_step import KernelStep
 from torchrare.engine.fused.layout import Layout, row_arguments
 from torchrare.engine.fused.lockstep import lockstep
 from torchrare.engine.fused.maxima import MaximaLists, sweeper
 from torchrare.engine.fused.step import compile_step
 from torchrare.engine.fused.threads import aligned_bytes, run_together
-from torchrare.engine.fused.transition import Transition
 from torchrare.engine.process import NEVER, RUNNING, Process
 from torchrare.engine.replicas import Replicas
 
@@ -40,13 +40,13 @@ class FusedEngine(Engine):
 
     def __init__(self, process: Process, example: Tensor) -> None:
         super().__init__(process, example)
-        transition = Transition.fastest(process, example)
-        transition = replace(transition, defers_xi=process.xi_period > 1)
-        self._kernels = compile_step(transition, example)
+        kernel_step = KernelStep.fastest(process, example)
+        kernel_step = replace(kernel_step, defers_xi=process.xi_period > 1)
+        self._kernels = compile_step(kernel_step, example)
         self._kernel = kernel = self._kernels[0]
         self.layout = Layout(self.shape.numel(), process.tallies, self.dtype == torch.float64)
-        self._offsets = dict(zip(transition.inputs, kernel.input_offsets, strict=True))
-        self._offsets |= dict(zip(transition.outputs, kernel.output_offsets, strict=True))
+        self._offsets = dict(zip(kernel_step.inputs, kernel.input_offsets, strict=True))
+        self._offsets |= dict(zip(kernel_step.outputs, kernel.output_offsets, strict=True))
         known = {k: v for k, v in self._offsets.items() if k not in ("force", "ceiling", "until")}
         self.lanes = loop.Lanes(kernel.lanes, **known)
         self.threads = torch.get_num_threads()
@@ -108,7 +108,7 @@ class FusedEngine(Engine):
         self._advance(replicas, maxima, math.inf, NEVER, **quota)
 
     def advance_selecting(
-        self, replicas: Replicas, maxima: MaximaLists, selection: feed.Selection
+        self, replicas: Replicas, maxima: MaximaLists, selection: feed.NativeSelection
     ) -> None:
         """After `make_room`, an `advance_recording` that goes on with the clones that it makes."""
         self._advance(replicas, maxima, math.inf, NEVER, selection)
@@ -137,7 +137,7 @@ class FusedEngine(Engine):
         maxima: MaximaLists | None,
         ceiling: float,
         until: int,
-        selection: feed.Selection | None = None,
+        selection: feed.NativeSelection | None = None,
         **more: Any,
     ) -> None:
         self._set_limits(ceiling, until)
@@ -189,7 +189,7 @@ class FusedEngine(Engine):
             frames.used = min(int(counters[feed.FRAMES_USED]), len(frames.state))
         self.raise_fault(replicas)
 
-    def _deal(self, selection: feed.Selection) -> Iterator[dict[str, Any]]:
+    def _deal(self, selection: feed.NativeSelection) -> Iterator[dict[str, Any]]:
         """The arguments with which each thread selects in its share of the runs."""
         routine, shares = selection.routine, selection.runs.tensor_split(len(selection.arguments))
         for runs, given in zip(shares, selection.arguments, strict=True):

@@ -18,7 +18,7 @@ _BLOCK = 32  # Statuses are compared this many at a time.
 
 
 @dataclass(frozen=True)
-class Selection:
+class NativeSelection:
     """Native code that replaces stopped rows of equal runs by running ones.
 
     Attributes:
@@ -36,7 +36,7 @@ class Selection:
 
 
 class Feed:
-    """Threads take chunks of the rows in turn. Or, with a `Selection`, each has runs of its own.
+    """Threads take chunks of the rows in turn. With a `NativeSelection`, each has its own runs.
 
     It then goes round a few of them, and selects in each just before it looks for running rows. So
     it waits neither for Python nor for another thread, and the runs stay in its cache.

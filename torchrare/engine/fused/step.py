@@ -8,32 +8,32 @@ from torch import Tensor
 
 from torchrare.compiler import Graph, Kernel, Unfusable, compile_graph, trace
 from torchrare.engine import memory, noise
-from torchrare.engine.fused.transition import Transition
+from torchrare.engine.fused.kernel_step import KernelStep
 from torchrare.engine.probe import PROBE_ROWS, probe_inputs
 from torchrare.engine.process import NEVER, TOO_MANY_PAIRS, Process
 
-Step = Callable[..., tuple[Tensor, ...]]  # It takes and gives what a plain `Transition` does.
+Step = Callable[..., tuple[Tensor, ...]]  # It takes and gives what a plain `KernelStep` does.
 
 
-def trace_step(transition: Transition, starts: Tensor) -> Graph:
+def trace_step(kernel_step: KernelStep, starts: Tensor) -> Graph:
     """The graph of a step. Raises `Unfusable`, with the cause, if there is none."""
-    return trace(transition, *_examples(transition, starts))
+    return trace(kernel_step, *_examples(kernel_step, starts))
 
 
-def compile_step(transition: Transition, starts: Tensor) -> list[Kernel]:
+def compile_step(kernel_step: KernelStep, starts: Tensor) -> list[Kernel]:
     """The verified CPU kernels of a step and, if it defers ξ, of `read_xi` on the same frame."""
-    graph, carry = trace_step(transition, starts), len(transition.carried)
-    kernels = [compile_graph(graph, carry, widen=not transition.defers_xi)]
-    if transition.defers_xi:
-        inputs = _examples(transition, starts)
+    graph, carry = trace_step(kernel_step, starts), len(kernel_step.carried)
+    kernels = [compile_graph(graph, carry, widen=not kernel_step.defers_xi)]
+    if kernel_step.defers_xi:
+        inputs = _examples(kernel_step, starts)
         flags = [torch.ones_like(inputs[2], dtype=torch.bool) for _ in range(2)]
-        graph = trace(transition.read_xi, *inputs, torch.zeros_like(inputs[2]), *flags)
-        kernels.append(compile_graph(graph, len(transition.ports), kernels[0].lanes))
+        graph = trace(kernel_step.read_xi, *inputs, torch.zeros_like(inputs[2]), *flags)
+        kernels.append(compile_graph(graph, len(kernel_step.ports), kernels[0].lanes))
     size = torch.get_num_threads() * max(kernel.frame_bytes for kernel in kernels)
     memory.require(size, starts.device, "The compiled step", "Use fewer threads.")
-    step: Step = partial(_with_xi, transition, kernels) if transition.defers_xi else kernels[0]
-    step = partial(_after_first_force, step) if transition.keeps_force else step
-    verify(step, transition.process, starts)
+    step: Step = partial(_with_xi, kernel_step, kernels) if kernel_step.defers_xi else kernels[0]
+    step = partial(_after_first_force, step) if kernel_step.keeps_force else step
+    verify(step, kernel_step.process, starts)
     return kernels
 
 
@@ -55,9 +55,9 @@ def verify(step: Step, process: Process, starts: Tensor) -> None:
         pass  # The user's code need not be defined on states that no path reaches.
 
 
-def _examples(transition: Transition, starts: Tensor) -> list[Tensor]:
-    inputs = _inputs(transition.process, starts[:3])
-    return [x.clone() for x in (_with_no_force(inputs) if transition.keeps_force else inputs)]
+def _examples(kernel_step: KernelStep, starts: Tensor) -> list[Tensor]:
+    inputs = _inputs(kernel_step.process, starts[:3])
+    return [x.clone() for x in (_with_no_force(inputs) if kernel_step.keeps_force else inputs)]
 
 
 def _inputs(process: Process, states: Tensor) -> tuple[Tensor, ...]:
@@ -73,9 +73,9 @@ def _with_no_force(inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     return *inputs[:4], torch.zeros_like(inputs[0][:, 0]), is_new, *inputs[4:]
 
 
-def _with_xi(transition: Transition, kernels: list[Kernel], *inputs: Tensor) -> tuple[Tensor, ...]:
+def _with_xi(kernel_step: KernelStep, kernels: list[Kernel], *inputs: Tensor) -> tuple[Tensor, ...]:
     step, read = kernels
-    carry, outputs = len(transition.carried), step(*inputs)
+    carry, outputs = len(kernel_step.carried), step(*inputs)
     ports = read(*outputs[:carry], *inputs[carry:], *outputs[carry:])
     return *ports[:carry], *ports[len(inputs) : -1]
 
@@ -93,7 +93,7 @@ def _jitter(like: Tensor) -> Tensor:
 
 def _verify(step: Step, process: Process, state: Tensor, far: bool = False) -> Tensor:
     """Raise unless `step` agrees with eager torch to rounding. Return the next states."""
-    plain, (_, *rest) = Transition(process), _inputs(process, state)
+    plain, (_, *rest) = KernelStep(process), _inputs(process, state)
     expected, found = plain(state, *rest), step(state, *rest)
     # A run reports these as the error that they are.
     crowded = found[plain.outputs.index("status")] == TOO_MANY_PAIRS

@@ -15,8 +15,8 @@ from torch.fx.experimental.symbolic_shapes import DimDynamic, ShapeEnv, Stateles
 from torchrare import private_torch
 from torchrare.compiler import Graph
 from torchrare.compiler.columns import TORCH_TYPES, data_tensors, evaluate, fits_columns
+from torchrare.engine.fused.kernel_step import KernelStep
 from torchrare.engine.fused.step import compile_step
-from torchrare.engine.fused.transition import Transition
 from torchrare.engine.process import RUNNING, Process
 from torchrare.engine.tensor.block import Block
 from torchrare.errors import TorchrareError
@@ -62,7 +62,7 @@ class Strider:
         if process.dynamics.black_box:
             return None
         try:
-            graph = compile_step(Transition(process), example.cpu())[0].graph
+            graph = compile_step(KernelStep(process), example.cpu())[0].graph
         except Exception:  # Besides `Unfusable`, code may insist on tensors of its own device.
             return None
         fits = graph.size <= _MOST_OPERATIONS and fits_columns(graph)

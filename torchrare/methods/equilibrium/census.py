@@ -13,8 +13,8 @@ from torchrare.methods.equilibrium.axes import Axis, wrapped
 from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.mixing import REMEDY, SIGNIFICANT, Pilot, signatures
 from torchrare.methods.equilibrium.variables import check_continuity
-from torchrare.methods.equilibrium.walker import Sample
-from torchrare.methods.equilibrium.walkers import Context, Walkers, blown_up
+from torchrare.methods.equilibrium.walker import Snapshots
+from torchrare.methods.equilibrium.walkers import WalkerContext, Walkers, blown_up
 from torchrare.methods.equilibrium.walks import Itinerary, sample_in
 
 _FEWEST_RUNS, _FEWEST_DEAR_RUNS, _MOST_RUNS = 64, 16, 128
@@ -30,7 +30,7 @@ _UNEVEN = 8.0  # Bins follow the axis, not the variable, if its stretch varies b
 _NEGLIGIBLE = 1e-3
 
 
-def margin(context: Context) -> float:
+def margin(context: WalkerContext) -> float:
     """The factor on a pilot's variance, since the final runs are sized once and never added to."""
     return _MARGIN if context.share == 1 else _MARGIN_IF_DEAR
 
@@ -120,7 +120,7 @@ class Bins:
 
 
 def count_frames(
-    bias: Bias, bins: Sequence[Bins], values: Tensor, block: Sample
+    bias: Bias, bins: Sequence[Bins], values: Tensor, block: Snapshots
 ) -> dict[str, Tensor]:
     """Each walker's sums over `block`, with the mass in each bin of `values`, (..., variables)."""
     weights, index = block.weights, torch.zeros_like(block.weights, dtype=torch.int64)

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrare.engine.process import Process
 from torchrare.methods.equilibrium.bias import Bias, BiasEnergy
 from torchrare.methods.equilibrium.shots import Landings, Shots
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.equilibrium.walkers import Walkers
 from torchrare.methods.reactive import Observables
 
@@ -79,7 +79,7 @@ class Gun:
         self._window = BiasEnergy(walkers.periods, self.context.example)
         self.shots = Shots(self.context, self._window_at, observables)
 
-    def aim(self, bias: Bias, frames: Sample) -> None:
+    def aim(self, bias: Bias, frames: Snapshots) -> None:
         """Use `bias` from now on. `frames`, (n,), are typical of the walkers under it."""
         self.bias = bias
         logs = -2 * (bias.table + bias.dips + bias.pass_level).clamp(min=0)
@@ -89,31 +89,31 @@ class Gun:
         shares = means.new_tensor(_MIXTURE) * (means > 0)
         self._mixture = (shares / shares.sum() / means).nan_to_num(0)
 
-    def guess(self, frames: Sample) -> Tensor:
+    def guess(self, frames: Snapshots) -> Tensor:
         """-1 in A and on its side of the pass, and 1 for B."""
         side = frames["side"].long()
         return torch.where(
             side.abs() == 2, side // 2, self._guess[self.bias.cells(frames["value"])]
         )
 
-    def density(self, frames: Sample) -> Tensor:
+    def density(self, frames: Snapshots) -> Tensor:
         """In proportion to the chance of a shot from each frame. Its mean is 1."""
         return self._parts(frames) @ self._mixture
 
-    def choose(self, frames: Sample, count: int) -> tuple[Tensor, Tensor]:
+    def choose(self, frames: Snapshots, count: int) -> tuple[Tensor, Tensor]:
         """About `count` of `frames`, (n,), and the chance that each had."""
         chance = (count / len(frames) * self.density(frames)).clamp(max=1)
         offset = torch.rand(1, generator=self.context.generator(), device="cpu").double()
         rows = (torch.cat([offset, chance]).cumsum(0).floor().diff() > 0).nonzero()[:, 0]
         return rows, chance[rows]
 
-    def both_ways(self, frames: Sample) -> Tensor:
+    def both_ways(self, frames: Snapshots) -> Tensor:
         """The problem's states at `frames`, and then their reverses."""
         states = self.context.own_states(frames.states)
         reverses = [self.context.dynamics.reverse(part) for part in states.split(4096)]
         return torch.cat([states, *reverses])
 
-    def shoot(self, frames: Sample, chance: Tensor, unfinished: float = 0.0) -> Crossings:
+    def shoot(self, frames: Snapshots, chance: Tensor, unfinished: float = 0.0) -> Crossings:
         """Fire both ways from each of `frames`, which was chosen with that `chance`."""
         starts = self.both_ways(frames)
         flight = self.bias.length * self.context.pace
@@ -121,7 +121,7 @@ class Gun:
         return self.crossings(frames, chance, starts, both)
 
     def crossings(
-        self, frames: Sample, chance: Tensor, starts: Tensor, both: Landings
+        self, frames: Snapshots, chance: Tensor, starts: Tensor, both: Landings
     ) -> Crossings:
         """What the paths from `both_ways` say of the flux."""
         count = len(frames)
@@ -154,7 +154,7 @@ class Gun:
         at_rest = dynamics.at_positions(dynamics.positions(after))
         return torch.where(inside, 0.0, self._window_of(self.walkers.variables[0](at_rest)))
 
-    def _parts(self, frames: Sample) -> Tensor:
+    def _parts(self, frames: Snapshots) -> Tensor:
         weights, guess = frames.weights, self.guess(frames)
         parts = [weights * self._window_of(frames["value"][..., 0]), weights * (guess < 0)]
         parts += [weights * (guess > 0), torch.ones_like(weights)]

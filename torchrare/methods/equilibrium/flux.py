@@ -14,7 +14,7 @@ from torchrare.methods.equilibrium.crossings import Crossings, Gun
 from torchrare.methods.equilibrium.mixing import REMEDY, Pilot
 from torchrare.methods.equilibrium.shadow_work import Descents
 from torchrare.methods.equilibrium.stays import Stays
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.equilibrium.walks import Itinerary, sample_in
 from torchrare.methods.reactive import Reactive
 from torchrare.results.estimates import Estimate, with_warnings
@@ -34,7 +34,7 @@ _FEWEST_PATHS = 50  # The effective number of reactive shots below which errors 
 
 @stored_as("equilibrium.Plan")
 @dataclass(frozen=True, eq=False)
-class Plan:
+class FluxPlan:
     """What a pilot has fixed of the final runs.
 
     Attributes:
@@ -68,14 +68,14 @@ class Plan:
         minor = self.starts * self.ages[2] + 4 * self.descents * self.descent
         return self.steps * (1 + shots) + minor
 
-    def within(self, cost: float) -> "Plan":
+    def within(self, cost: float) -> "FluxPlan":
         """The same, scaled down to `cost` if it is dearer."""
         share = max(cost, 0.0) / self.cost if self.cost > max(cost, 0.0) else 1.0
         starts, descents = (math.ceil(share * count) for count in (self.starts, self.descents))
         return replace(self, steps=share * self.steps, starts=starts, descents=descents)
 
 
-def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> Plan:
+def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> FluxPlan:
     """Shoot from the pilot's frames, and size the final runs. None of this enters the answer."""
     context, frames, dt = gun.context, pilot.sample.flat(), gun.context.dynamics.dt
     gun.aim(pilot.bias, frames)
@@ -129,7 +129,7 @@ def make_plan(gun: Gun, descents: Descents, pilot: Pilot, rel_error: float) -> P
         elif not doubts:
             doubts.append(context.untested())
         doubts = doubts or [*sides[0].doubts, *sides[1].doubts]
-    return Plan(
+    return FluxPlan(
         steps=steps,
         shots_per_step=shots_per_step / busy,
         steps_per_shot=cost,
@@ -173,7 +173,7 @@ def sample_flux(
     gun: Gun,
     descents: Descents,
     pilot: Pilot,
-    plan: Plan,
+    plan: FluxPlan,
     reactive: Reactive,
     asked: dict[str, Any],
 ) -> tuple[Estimate, Crossings]:
@@ -197,13 +197,13 @@ def sample_flux(
         rate *= min(1, _SPARE_SHOTS * needed / size.total)
     stride = max(1, int(min(bias.length / 8, 1 / (rate * densest))))
 
-    def count_block(block: Sample) -> dict[str, Tensor]:
+    def count_block(block: Snapshots) -> dict[str, Tensor]:
         on_a = (block.weights * (gun.guess(block) < 0)).sum(1)
         on_b = (block.weights * (gun.guess(block) > 0)).sum(1)
         sums = census.count_frames(bias, [bins], block["value"], block)
         return sums | {"mass_a": on_a, "mass_b": on_b}
 
-    def chance(block: Sample) -> Tensor:
+    def chance(block: Snapshots) -> Tensor:
         return (rate * stride * gun.density(block)).clamp(max=1)
 
     lengths = (-(-size.warm_up // stride), -(-size.steps // stride))
@@ -265,7 +265,7 @@ def sample_flux(
 
 
 def _add_shots(
-    gun: Gun, plan: Plan, table: dict[str, Tensor], crossings: Crossings
+    gun: Gun, plan: FluxPlan, table: dict[str, Tensor], crossings: Crossings
 ) -> dict[str, Tensor]:
     """The terms of `time_from_flux` that walkers and shots give, each (walkers, halves)."""
     dt, reacts = gun.context.dynamics.dt, crossings.reactive

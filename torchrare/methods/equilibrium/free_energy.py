@@ -25,8 +25,8 @@ from torchrare.methods.equilibrium.variables import (
     declared_period,
     typical_states,
 )
-from torchrare.methods.equilibrium.walker import Sample
-from torchrare.methods.equilibrium.walkers import Context, Walkers
+from torchrare.methods.equilibrium.walker import Snapshots
+from torchrare.methods.equilibrium.walkers import WalkerContext, Walkers
 from torchrare.methods.equilibrium.walks import Itinerary
 from torchrare.methods.options import Options
 from torchrare.problems import StateFunction, Transition
@@ -97,10 +97,12 @@ def free_energy(
         "period": period,
     }
     options = Options.of(locals())
-    named = _named(variable, Context.example_of(problem, options.placement))
+    named = _named(variable, WalkerContext.example_of(problem, options.placement))
     periods = _periods(period, list(named.values()))
     with options.job("free_energy", {"variable": dict(enumerate(named.values()))}, settings) as job:
-        context = Context(job, problem, options.placement, options.max_steps, settings["seconds"])
+        context = WalkerContext(
+            job, problem, options.placement, options.max_steps, settings["seconds"]
+        )
         result = _sample(context, named, periods, settings)
         return job.finish(replace(result, settings=result.settings | {"variables": list(named)}))
 
@@ -139,7 +141,10 @@ def _periods(period: Any, variables: list[StateFunction]) -> list[float]:
 
 
 def _sample(
-    context: Context, named: dict[str, StateFunction], periods: list[float], asked: dict[str, Any]
+    context: WalkerContext,
+    named: dict[str, StateFunction],
+    periods: list[float],
+    asked: dict[str, Any],
 ) -> Estimate:
     variables, dims = list(named.values()), len(named)
     typical, target = typical_states(context), asked["error"] or _ERROR[dims]
@@ -147,7 +152,7 @@ def _sample(
     moving = [check_variable(context, f"The variable {k!r}", f, typical) for k, f in named.items()]
     walkers, pilot = _equilibrate(Walkers(context, variables, periods), typical, asked["depth"])
 
-    def values(block: Sample) -> Tensor:
+    def values(block: Snapshots) -> Tensor:
         """A variable that reads the momenta was biased at rest, and is now read as it is."""
         if not any(moving):
             return block["value"][..., :dims]
@@ -164,7 +169,7 @@ def _sample(
         for i, axis in enumerate(pilot.bias.axes[:dims])
     ]
 
-    def count_block(block: Sample) -> dict[str, Tensor]:
+    def count_block(block: Snapshots) -> dict[str, Tensor]:
         return census.count_frames(pilot.bias, bins, values(block), block)
 
     cells = [axis.cell(one.points) for axis, one in zip(pilot.bias.axes, bins, strict=False)]

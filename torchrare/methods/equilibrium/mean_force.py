@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchrare.methods.equilibrium.axes import wrapped
 from torchrare.methods.equilibrium.bias import Bias, padded, stencil
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 
 _NOISE, _BEND = 0.4, 0.7  # Expected, in kT: of a mean force per cell, and of a second difference.
 
 
-def fit_free_energy(grid: Bias, windows: Sample) -> Tensor:
+def fit_free_energy(grid: Bias, windows: Snapshots) -> Tensor:
     """The free energy at the centre of each cell, from the frames of windows, (walkers, frames)."""
     axes, cells, size = grid.axes, grid.axes[0].cells, grid.table.numel()
     own = padded(torch.arange(size, device="cpu").view_as(grid.table), axes).flatten()

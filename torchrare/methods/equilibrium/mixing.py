@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrare.errors import Caveat
 from torchrare.methods.equilibrium.bias import Bias
 from torchrare.methods.equilibrium.variables import check_continuity
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.equilibrium.walkers import Walkers, blown_up
 from torchrare.methods.equilibrium.walks import Itinerary
 from torchrare.storage.codec import stored_as
@@ -46,7 +46,7 @@ class Pilot:
     """
 
     bias: Bias
-    sample: Sample
+    sample: Snapshots
     homes: Tensor
     stride: int
     memory: float
@@ -101,11 +101,11 @@ def _doubled(walkers: Walkers, pilot: Pilot) -> Pilot:
     itinerary = Itinerary(stride, 0, PILOT_FRAMES // 2)
     later = walkers.sample(pilot.bias, last.states, itinerary, **counts)
     columns = ((earlier.states, later.states), (earlier.readings, later.readings))
-    sample = Sample(*(torch.cat(pair, 1) for pair in columns))
+    sample = Snapshots(*(torch.cat(pair, 1) for pair in columns))
     return _measured(walkers, pilot.bias, sample, pilot.homes, stride)
 
 
-def _measured(walkers: Walkers, bias: Bias, sample: Sample, homes: Tensor, stride: int) -> Pilot:
+def _measured(walkers: Walkers, bias: Bias, sample: Snapshots, homes: Tensor, stride: int) -> Pilot:
     faults = sample["fault"][:, -1] != 0
     if faults.any():
         # A network that levels off in one channel puts a spike in the bias, which is too sharp for
@@ -199,7 +199,7 @@ def _unsaturated(pilot: Pilot) -> float:
     return time
 
 
-def signatures(bias: Bias, sample: Sample) -> Tensor:
+def signatures(bias: Bias, sample: Snapshots) -> Tensor:
     """Slow functions of each frame: its side, and smooth functions of its place, (..., k)."""
     angles = bias.places(sample["value"]).clamp(0, bias.axes[0].cells) / bias.axes[0].cells
     columns = [sample["side"].sign().double()]
@@ -228,7 +228,7 @@ def heats(highest: float, count: int) -> Tensor:
     return lowest * (highest / lowest) ** shares
 
 
-def _heated(walkers: Walkers, pilot: Pilot, earlier: Sample | None) -> Sample | None:
+def _heated(walkers: Walkers, pilot: Pilot, earlier: Snapshots | None) -> Snapshots | None:
     """Frames like the pilot's, of walkers that were heated and slowly cooled, now or `earlier`."""
     highest = hottest(walkers, pilot.bias)
     if highest < 1.2:
@@ -238,7 +238,7 @@ def _heated(walkers: Walkers, pilot: Pilot, earlier: Sample | None) -> Sample | 
         sample = walkers.sample(pilot.bias, earlier.states[:, -1], itinerary)
     else:
 
-        def steer(now: Sample, first: Sample, done: float) -> None:
+        def steer(now: Snapshots, first: Snapshots, done: float) -> None:
             now["heat"][:] = first["heat"] ** min(1.0, max(0.0, (0.7 - done) / 0.3))
 
         itinerary = Itinerary(pilot.stride, PILOT_FRAMES, PILOT_FRAMES, steer)
@@ -248,7 +248,7 @@ def _heated(walkers: Walkers, pilot: Pilot, earlier: Sample | None) -> Sample | 
     return sample if len(sample) >= max(len(pilot.homes) // 8, 4) else None
 
 
-def _summary(bias: Bias, sample: Sample) -> Tensor:
+def _summary(bias: Bias, sample: Snapshots) -> Tensor:
     """What each walker did: the means of its signatures, their squares, and its crossings."""
     means, crossings = signatures(bias, sample).mean(1), sample["crossings"].double()
     return torch.cat([means, means**2, (crossings[:, -1:] - crossings[:, :1]).sqrt()], 1)

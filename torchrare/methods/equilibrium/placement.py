@@ -18,7 +18,7 @@ from torchrare.methods.equilibrium.variables import (
     check_continuity,
     check_periods,
 )
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.equilibrium.walkers import Walkers, sound
 from torchrare.methods.equilibrium.walks import Itinerary
 from torchrare.methods.equilibrium.windows import (
@@ -133,7 +133,7 @@ def place(
     known = known[known["fault"] == 0]
     ends = [known[known["side"] == side] for side in (-2, 2)]
     margins = [(OPEN_MARGIN, OPEN_MARGIN)] * len(walkers.periods)
-    windows: list[Sample] = []
+    windows: list[Snapshots] = []
     level, extent, calm = _FIRST_LEVEL, 0.0, 0
     for _ in range(_MOST_ROUNDS):
         grid = Bias.level(_axes(known, walkers, margins))
@@ -184,7 +184,7 @@ def place(
     return Placement(replace(bias, walls=walls).smoothed(), spread.states, in_a, in_b, cores)
 
 
-def _axes(known: Sample, walkers: Walkers, margins: list[tuple[float, float]]) -> list[Axis]:
+def _axes(known: Snapshots, walkers: Walkers, margins: list[tuple[float, float]]) -> list[Axis]:
     moves, cells = known["move"], walkers.energy.cells
     if walkers.learned:
         # Where a committor is level, its details are noise, which a bias must not magnify.
@@ -200,7 +200,9 @@ def _extent(grid: Bias, region: Tensor) -> float:
     return int(region.sum()) * math.prod(axis.length / axis.cells for axis in grid.axes)
 
 
-def _near_bottom(frames: Sample, survey: Survey, count: int, generator: torch.Generator) -> Sample:
+def _near_bottom(
+    frames: Snapshots, survey: Survey, count: int, generator: torch.Generator
+) -> Snapshots:
     """Some of `frames`, roughly by Boltzmann's law along the axes."""
     cells = survey.grid.cells(frames["value"])
     weights = torch.softmax(-survey.energy.flatten()[cells], 0)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrare.engine import memory
 from torchrare.methods.equilibrium.crossings import Crossings, Gun
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.reactive import Reactive
 from torchrare.results.estimates import conditional_mean
 from torchrare.results.paths import Paths
@@ -50,7 +50,7 @@ def describe(
 
 
 def film(
-    gun: Gun, frames: Sample, chance: Tensor, run: Tensor, longest: int, reactive: Reactive
+    gun: Gun, frames: Snapshots, chance: Tensor, run: Tensor, longest: int, reactive: Reactive
 ) -> Paths:
     """Weighted reactive paths, from new shots at as many of `frames` as memory allows.
 

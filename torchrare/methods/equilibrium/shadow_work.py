@@ -21,7 +21,7 @@ from torchrare.engine import memory
 from torchrare.errors import Caveat
 from torchrare.methods.equilibrium.crossings import Crossings
 from torchrare.methods.equilibrium.shots import ONLY_A, ONLY_B, Shots
-from torchrare.methods.equilibrium.walkers import Context
+from torchrare.methods.equilibrium.walkers import WalkerContext
 
 _LEFT_OVER = 0.2  # Of the correction: the walkers' own shadow work, and the next order in dt.
 _MOST_PROBED = 512
@@ -33,7 +33,7 @@ class Descents:
     It is known only for the step of `Underdamped`, and counts as 0 for any other.
     """
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: WalkerContext) -> None:
         self.context = context
         self._shots = Shots(context, self._work, None)
 

@@ -14,8 +14,8 @@ from torchrare.engine.base import Engine
 from torchrare.engine.process import HIT, MISSED, Process
 from torchrare.engine.replicas import Replicas
 from torchrare.jobs import Table
-from torchrare.methods.equilibrium.stepper import Stepper
-from torchrare.methods.equilibrium.walkers import Context
+from torchrare.methods.equilibrium.stepper import ForceKeeper
+from torchrare.methods.equilibrium.walkers import WalkerContext
 from torchrare.methods.equilibrium.walks import spawn_rows
 from torchrare.methods.reactive import PathSum
 from torchrare.problems import Dynamics
@@ -45,14 +45,14 @@ class Landings:
 
 
 class _Aimed(Dynamics):
-    """Steps rows that hold a state, what a `Stepper` keeps, and the sets at which to stop."""
+    """Steps rows that hold a state, what a `ForceKeeper` keeps, and the sets at which to stop."""
 
-    def __init__(self, context: Context, term: Term, sums: list[PathSum]) -> None:
+    def __init__(self, context: WalkerContext, term: Term, sums: list[PathSum]) -> None:
         self.true, self.term, self.sums = context.dynamics, term, sums
         self.black_box, self.black_box_rows = self.true.black_box, self.true.black_box_rows
         self.sets = Process(self.true, context.problem.in_a, context.problem.in_b).sets
         self.shape = context.example.shape[1:]
-        self.size, self.stepper = self.shape.numel(), Stepper(self.true, self.shape[1:])
+        self.size, self.keeper = self.shape.numel(), ForceKeeper(self.true, self.shape[1:])
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.true.noise_shape_for(tuple(self.shape))
@@ -61,7 +61,7 @@ class _Aimed(Dynamics):
         return rows[:, : self.size].reshape(len(rows), *self.shape)
 
     def rows(self, states: Tensor, aim: Tensor) -> Tensor:
-        kept = self.stepper.first(states)
+        kept = self.keeper.first(states)
         return torch.cat([states.reshape(len(states), self.size), kept, aim[:, None]], 1)
 
     def in_a(self, rows: Tensor) -> Tensor:
@@ -71,13 +71,13 @@ class _Aimed(Dynamics):
         return self.sets(self.states(rows))[1] & (rows[:, -1] != ONLY_A)
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
-        moved, kept = self.stepper.step(self.states(state), state[:, self.size : -1], noise)
+        moved, kept = self.keeper.step(self.states(state), state[:, self.size : -1], noise)
         return torch.cat([moved.reshape(len(state), self.size), *kept, state[:, -1:]], 1)
 
     def move(self, rows: Tensor, tally: Tensor, draws: Tensor, _: Tensor) -> tuple[Tensor, Tensor]:
         moved = self.step(rows, draws)
         before, after = self.states(rows), self.states(moved)
-        forces = [one[:, self.size : -1] for one in (rows, moved) if self.stepper.width]
+        forces = [one[:, self.size : -1] for one in (rows, moved) if self.keeper.width]
         terms = [self.term(before, after, forces)]
         if self.sums:
             terms += [_term(part, before, after) for part in self.sums]
@@ -126,7 +126,7 @@ class Shots:
 
     def __init__(
         self,
-        context: Context,
+        context: WalkerContext,
         term: Term,
         observables: Mapping[str, Callable[[Tensor], Tensor] | PathSum] | None,
     ) -> None:

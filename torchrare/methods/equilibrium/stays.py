@@ -16,7 +16,7 @@ from torchrare.errors import Caveat
 from torchrare.methods.equilibrium.crossings import Crossings, Gun
 from torchrare.methods.equilibrium.mixing import SIGNIFICANT, Pilot
 from torchrare.methods.equilibrium.shots import ONLY_A, ONLY_B, Landings
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.equilibrium.walks import Itinerary
 
 _OLDEST = 3.0  # In durations of a reactive path, or in times 1 / friction.
@@ -181,10 +181,10 @@ def basin_doubts(
     states = torch.cat([context.starts(count), arrivals])
     stride = math.ceil(min(1.5 / pilot.crossing_rate, pilot.steps / len(pilot.homes)) / _FRAMES)
 
-    def steer(now: Sample, first: Sample, done: float) -> None:
+    def steer(now: Snapshots, first: Snapshots, done: float) -> None:
         now["strength"][:] = float(done == 1)
 
-    def count_block(block: Sample) -> dict[str, Tensor]:
+    def count_block(block: Snapshots) -> dict[str, Tensor]:
         waiting = (block["crossings"] == 0) & (block["side"] <= 0)
         return {"weight": (block.weights * waiting).sum(1), "frames": waiting.sum(1)}
 

@@ -29,7 +29,7 @@ def _forces(dynamics: Underdamped, positions: Tensor) -> Tensor:
     return torch.cat([dynamics.force_on(part) for part in parts]).to(positions.dtype)
 
 
-class Stepper:
+class ForceKeeper:
     """BAOAB ends with the force that its next step begins with, so keeping it halves the cost.
 
     Args:

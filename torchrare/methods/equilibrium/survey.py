@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrare.methods.equilibrium.bias import Bias, blur, extended, flood
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 
 HIGHEST = 60.0  # The highest barrier that is looked for, and the deepest basin, in kT.
 OPEN_MARGIN, _CLOSED_MARGIN = 0.35, 0.05  # Shares of an axis that lie beyond the known states.
@@ -23,12 +23,12 @@ class Survey:
 
     grid: Bias
     energy: Tensor
-    frames: Sample
+    frames: Snapshots
     cells: Tensor
     visited: Tensor
 
     @staticmethod
-    def of(grid: Bias, energy: Tensor, frames: Sample) -> "Survey":
+    def of(grid: Bias, energy: Tensor, frames: Snapshots) -> "Survey":
         cells = grid.cells(frames["value"])
         visited = torch.bincount(cells, minlength=energy.numel()).view_as(energy) > 0
         return Survey(grid, energy - energy[visited].min(), frames, cells, visited)

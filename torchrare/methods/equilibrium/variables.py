@@ -14,8 +14,8 @@ from torchrare.engine.probe import blaming, check_independence, probe
 from torchrare.engine.process import Process
 from torchrare.errors import NoEquilibrium, TorchrareError
 from torchrare.methods.equilibrium.axes import wrapped
-from torchrare.methods.equilibrium.walker import Sample
-from torchrare.methods.equilibrium.walkers import Context, blown_up
+from torchrare.methods.equilibrium.walker import Snapshots
+from torchrare.methods.equilibrium.walkers import WalkerContext, blown_up
 from torchrare.problems import Dynamics, StateFunction, Transition
 
 _JUMP = 20.0  # A change in one step that is this many times a fast one is no motion.
@@ -65,7 +65,7 @@ def declared_period(variable: Any) -> float:
     return 0.0 if period is None else check.positive("The period of the variable", period)
 
 
-def typical_states(context: Context) -> Tensor:
+def typical_states(context: WalkerContext) -> Tensor:
     """States of walkers a few steps from the start, after a check of the step and the sets."""
     problem, states = context.problem, context.starts(_TYPICAL_STATES).to(context.example)
     probe(Process(problem.dynamics, problem.in_a, problem.in_b), context.own_states(states))
@@ -81,7 +81,9 @@ def typical_states(context: Context) -> Tensor:
     return states.cpu()
 
 
-def check_variable(context: Context, name: str, variable: StateFunction, states: Tensor) -> bool:
+def check_variable(
+    context: WalkerContext, name: str, variable: StateFunction, states: Tensor
+) -> bool:
     """Raise unless autograd gives the slope of `variable`. Return whether it reads the momenta.
 
     Args:
@@ -121,7 +123,7 @@ def check_variable(context: Context, name: str, variable: StateFunction, states:
         return not torch.allclose(variable(own), values.detach(), rtol=1e-5, equal_nan=True)
 
 
-def jumps(frames: Sample, last: Sample) -> list[float]:
+def jumps(frames: Snapshots, last: Snapshots) -> list[float]:
     """For each variable, the size of a jump that several walkers met, or 0.
 
     Args:
@@ -157,7 +159,7 @@ class Jump(UnusableVariable):
         )
 
 
-def check_periods(frames: Sample, periods: Sequence[float]) -> None:
+def check_periods(frames: Snapshots, periods: Sequence[float]) -> None:
     """Refuse a period that is out of scale with the motion in `frames` around the start, (n,)."""
     for index, period in enumerate(periods):
         values, move = frames["value"][:, index], float(frames["move"][:, index].median())
@@ -174,7 +176,7 @@ def check_periods(frames: Sample, periods: Sequence[float]) -> None:
         )
 
 
-def check_continuity(frames: Sample, last: Sample) -> None:
+def check_continuity(frames: Snapshots, last: Snapshots) -> None:
     """Raise `Jump` if a variable has one. The arguments are those of `jumps`."""
     for index, size in enumerate(jumps(frames, last)):
         if size:

@@ -12,7 +12,7 @@ from torchrare import checks as check
 from torchrare.dynamics import Reversible
 from torchrare.methods.equilibrium.axes import wrapped
 from torchrare.methods.equilibrium.bias import BiasEnergy
-from torchrare.methods.equilibrium.stepper import Stepper
+from torchrare.methods.equilibrium.stepper import ForceKeeper
 from torchrare.problems import Dynamics, StateFunction, Transition
 from torchrare.storage.codec import stored_as
 
@@ -25,7 +25,7 @@ _WALL_STIFFNESS = 0.25  # In kT for each squared cell: soft enough for the longe
 
 @stored_as("equilibrium.Sample")
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Snapshots:
     """States of walkers, (..., 2, *shape), and their readings, (..., columns).
 
     `sample[name]` is a view of one reading, and any other index picks states.
@@ -48,7 +48,7 @@ class Sample:
 
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, str):
-            return Sample(self.states[index], self.readings[index])
+            return Snapshots(self.states[index], self.readings[index])
         if index in _SINGLE:
             return self.readings[..., _SINGLE.index(index)]
         by_axis = self.readings[..., len(_SINGLE) :].unflatten(-1, (len(_PER_AXIS), -1))
@@ -57,17 +57,17 @@ class Sample:
     def __len__(self) -> int:
         return len(self.readings)
 
-    def __add__(self, other: "Sample") -> "Sample":
+    def __add__(self, other: "Snapshots") -> "Snapshots":
         states = torch.cat([self.states, other.states])
-        return Sample(states, torch.cat([self.readings, other.readings]))
+        return Snapshots(states, torch.cat([self.readings, other.readings]))
 
-    def flat(self) -> "Sample":
+    def flat(self) -> "Snapshots":
         """The frames of all walkers, one after another."""
-        return Sample(self.states.flatten(0, 1), self.readings.flatten(0, 1))
+        return Snapshots(self.states.flatten(0, 1), self.readings.flatten(0, 1))
 
-    def cpu(self) -> "Sample":
+    def cpu(self) -> "Snapshots":
         """The same on the CPU."""
-        return Sample(self.states.cpu(), self.readings.cpu())
+        return Snapshots(self.states.cpu(), self.readings.cpu())
 
     @property
     def weights(self) -> Tensor:
@@ -76,7 +76,7 @@ class Sample:
 
 
 class BiasedWalker(Dynamics):
-    """Steps rows of the bias's force, what a `Stepper` keeps, a state, and a `Sample`'s readings.
+    """Steps rows of the bias's force, the kept force, a state, and the readings of `Snapshots`.
 
     Half a kick of the bias on either side of the plain step makes a scheme of the same order, whose
     states are those of the plain dynamics.
@@ -96,8 +96,8 @@ class BiasedWalker(Dynamics):
         self.inertial = inertial
         self.variables, self.energy = variables, energy
         self.shape, self.size = shape, math.prod(shape)  # Of the positions.
-        self.stepper = Stepper(self.inertial, shape)
-        self.begins = self.size + self.stepper.width  # The first column of the state.
+        self.keeper = ForceKeeper(self.inertial, shape)
+        self.begins = self.size + self.keeper.width  # The first column of the state.
 
     def noise_shape_for(self, state_shape: tuple[int, ...]) -> tuple[int, ...]:
         return self.inertial.noise_shape_for((2, *self.shape))
@@ -106,7 +106,7 @@ class BiasedWalker(Dynamics):
         """Rows of walkers that start from `states`, with some readings set."""
         columns = len(_SINGLE) + len(_PER_AXIS) * len(self.variables)
         rows = states.new_zeros(len(states), self.begins + 2 * self.size + columns)
-        rows[:, self.size : self.begins] = self.stepper.first(states)
+        rows[:, self.size : self.begins] = self.keeper.first(states)
         sample = self.sample(rows)
         sample.states.copy_(states)
         for name, value in ({"heat": 1.0, "strength": 1.0} | settings).items():
@@ -116,10 +116,10 @@ class BiasedWalker(Dynamics):
             sample[name][:] = values
         return rows
 
-    def sample(self, rows: Tensor) -> Sample:
+    def sample(self, rows: Tensor) -> Snapshots:
         """A view of `rows`, (..., width)."""
         ends = self.begins + 2 * self.size
-        return Sample(
+        return Snapshots(
             rows[..., self.begins : ends].unflatten(-1, (2, *self.shape)), rows[..., ends:]
         )
 
@@ -130,7 +130,7 @@ class BiasedWalker(Dynamics):
         p = p + half * last_force
         louder = noise * old["heat"].sqrt().view(-1, *[1] * (noise.dim() - 1))
         kicked = torch.stack([before, p], 1)
-        plain, kept = self.stepper.step(kicked, state[:, self.size : self.begins], louder)
+        plain, kept = self.keeper.step(kicked, state[:, self.size : self.begins], louder)
         q, p = plain.unbind(1)
         force, new = self._bias_force(q, old)
         moved = torch.stack([q, p + half * force], 1)
@@ -160,7 +160,7 @@ class BiasedWalker(Dynamics):
         states = self.true.at_positions(q)
         return [check.per_state("The variable", f(states), q).to(q.dtype) for f in self.variables]
 
-    def _bias_force(self, q: Tensor, old: Sample) -> tuple[Tensor, dict[str, Tensor]]:
+    def _bias_force(self, q: Tensor, old: Snapshots) -> tuple[Tensor, dict[str, Tensor]]:
         with torch.inference_mode(False), torch.enable_grad():
             positions = q.detach().clone().requires_grad_()
             values = [value + 0 for value in self._values(positions)]  # Each has its own slope.
@@ -174,7 +174,7 @@ class BiasedWalker(Dynamics):
         readings |= {"value": torch.stack(values, 1), "slope": torch.stack(slopes, 1)}
         return gradient / -self.true.beta, {name: x.detach() for name, x in readings.items()}
 
-    def _passages(self, states: Tensor, old: Sample) -> dict[str, Tensor]:
+    def _passages(self, states: Tensor, old: Snapshots) -> dict[str, Tensor]:
         assert self.problem.in_a is not None
         in_a, in_b = self.problem.in_a(states), self.problem.in_b(states)
         side = torch.where(in_b, 2.0, torch.where(in_a, -2.0, old["side"].clamp(-1, 1)))

@@ -23,11 +23,11 @@ from torchrare.jobs import Job, Table
 from torchrare.methods.equilibrium.axes import unit_axis
 from torchrare.methods.equilibrium.bias import Bias, BiasEnergy
 from torchrare.methods.equilibrium.stepper import is_baoab, stiffness
-from torchrare.methods.equilibrium.walker import BiasedWalker, Sample
+from torchrare.methods.equilibrium.walker import BiasedWalker, Snapshots
 from torchrare.methods.equilibrium.walks import Itinerary, Walks, sample_in
 from torchrare.problems import StateFunction, Transition
 
-Value = TypeVar("Value")
+Kept = TypeVar("Kept")
 
 # Friction × dt. Walkers mix fastest if they lose their momentum a few times on the way across.
 _FIRST_DAMPING, _TURNS, _MOST_DAMPING = 0.01, 5.0, 0.04
@@ -39,11 +39,11 @@ _SURELY = 0.8  # Of the speed of a pilot, which makes no sums.
 
 
 class OverBudget(Exception):
-    """A stage would take the job past `Context.most_steps`."""
+    """A stage would take the job past `WalkerContext.most_steps`."""
 
 
 @dataclass(eq=False)
-class Context:
+class WalkerContext:
     """What every stage of a job shares.
 
     Attributes:
@@ -120,7 +120,7 @@ class Context:
         """A generator on the CPU that no other stage has."""
         return torch.Generator("cpu").manual_seed(self.seed())
 
-    def remember(self, name: str, stage: Callable[[], Value]) -> Value:
+    def remember(self, name: str, stage: Callable[[], Kept]) -> Kept:
         """`Job.remember`, for a stage that takes steps and seeds."""
         value, self.steps, self.damping, self.pace, self.draws, self.speed = self.job.remember(
             name, lambda: (stage(), self.steps, self.damping, self.pace, self.draws, self.speed)
@@ -237,7 +237,7 @@ class Walkers:
 
     def __init__(
         self,
-        context: Context,
+        context: WalkerContext,
         variables: Sequence[StateFunction],
         periods: Sequence[float],
         learned: bool = False,
@@ -297,13 +297,13 @@ class Walkers:
 
     def sample(
         self, bias: Bias, states: Tensor, itinerary: Itinerary, **settings: Tensor | float
-    ) -> Sample:
+    ) -> Snapshots:
         """Every frame of such walkers, (walkers, frames)."""
         kept = sample_in(self.run(bias, states, itinerary, _RUN_SIZE, **settings), "kept")
         shape = (len(states), itinerary.frames)
-        return Sample(kept.states.unflatten(0, shape), kept.readings.unflatten(0, shape))
+        return Snapshots(kept.states.unflatten(0, shape), kept.readings.unflatten(0, shape))
 
-    def read(self, states: Tensor, **settings: Tensor | float) -> Sample:
+    def read(self, states: Tensor, **settings: Tensor | float) -> Snapshots:
         """Readings a step after each of `states`."""
         return self.sample(self.no_bias, states, Itinerary(1, 0, 1), **settings)[:, 0]
 
@@ -321,7 +321,7 @@ class Walkers:
         return self._opened[1:]
 
 
-def sound(sample: Sample) -> Sample:
+def sound(sample: Snapshots) -> Snapshots:
     """The walkers of `sample`, (walkers, frames), that did not blow up."""
     kept = sample[sample["fault"][:, -1] == 0]
     if 2 * len(kept) < len(sample):

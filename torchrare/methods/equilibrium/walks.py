@@ -10,7 +10,7 @@ from torchrare.engine import noise
 from torchrare.engine.base import Engine
 from torchrare.engine.replicas import Replicas
 from torchrare.jobs import Table
-from torchrare.methods.equilibrium.walker import BiasedWalker, Sample
+from torchrare.methods.equilibrium.walker import BiasedWalker, Snapshots
 from torchrare.storage.codec import stored_as
 
 _BLOCK_STEPS, _BLOCK_FRAMES = 1024, 32  # Frames are read in blocks, between which a job can stop.
@@ -32,9 +32,9 @@ class Itinerary:
     stride: int
     warm_up: int
     frames: int
-    steer: Callable[[Sample, Sample, float], None] | None = None
-    census: Callable[[Sample], dict[str, Tensor]] | None = None
-    chance: Callable[[Sample], Tensor] | None = None
+    steer: Callable[[Snapshots, Snapshots, float], None] | None = None
+    census: Callable[[Snapshots], dict[str, Tensor]] | None = None
+    chance: Callable[[Snapshots], Tensor] | None = None
 
     @property
     def steps(self) -> int:
@@ -109,10 +109,10 @@ class Walks:
         table |= {f"sum/{name}": total for name, total in state.sums.items()}
         return table | {f"kept/{name}": column[order] for name, column in kept.items()}
 
-    def _record(self, state: Walk, block: Sample, half: int) -> None:
+    def _record(self, state: Walk, block: Snapshots, half: int) -> None:
         plan = self.itinerary
         # Sums are made on the CPU, where their order is fixed.
-        seen = Sample(block.states, block.readings.cpu())
+        seen = Snapshots(block.states, block.readings.cpu())
         for name, total in (plan.census(seen) if plan.census else {}).items():
             if name not in state.sums:
                 state.sums[name] = total.new_zeros(len(total), 2, *total.shape[1:])
@@ -143,6 +143,6 @@ def spawn_rows(
     return engine.spawn(own, key, births // size, thin)
 
 
-def sample_in(table: Table, part: str) -> Sample:
+def sample_in(table: Table, part: str) -> Snapshots:
     """The "kept" or the "last" frames in a table of `Walks`."""
-    return Sample(table[f"{part}/states"], table[f"{part}/readings"])
+    return Snapshots(table[f"{part}/states"], table[f"{part}/readings"])

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrare.methods.equilibrium.axes import wrapped
 from torchrare.methods.equilibrium.bias import Bias
-from torchrare.methods.equilibrium.walker import Sample
+from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.equilibrium.walkers import Walkers, sound
 from torchrare.methods.equilibrium.walks import Itinerary
 
@@ -20,7 +20,7 @@ _OVERHEATED = 4.0  # In typical kinetic energies.
 _BEHIND = 0.85  # The share of a basin that is left unbiased.
 
 
-def sample_windows(walkers: Walkers, grid: Bias, known: Sample, heat: float) -> Sample:
+def sample_windows(walkers: Walkers, grid: Bias, known: Snapshots, heat: float) -> Snapshots:
     """Draw each window from the nearest known states to its centre, and sample it there."""
     context, dims, cells = walkers.context, len(grid.axes), grid.axes[0].cells
     generator, count = context.generator(), context.few(WINDOWS_PER_AXIS) * dims
@@ -42,7 +42,7 @@ def sample_windows(walkers: Walkers, grid: Bias, known: Sample, heat: float) -> 
     chosen = within[torch.arange(count, device="cpu") % len(within)]
     origins, ways = places[nearest[chosen]], ways[chosen, nearest[chosen]]
 
-    def steer(now: Sample, first: Sample, done: float) -> None:
+    def steer(now: Snapshots, first: Snapshots, done: float) -> None:
         now["centre"][:] = first["centre"] + min(1.0, 1.5 * done) * first["slope"]
 
     width = max(_WIDTH[dims], *(2 * cells / axis.length for axis in grid.axes))
@@ -62,14 +62,14 @@ def sample_windows(walkers: Walkers, grid: Bias, known: Sample, heat: float) -> 
     return sample[warmth < _OVERHEATED]
 
 
-def evenly(frames: Sample, grid: Bias, count: int, generator: torch.Generator) -> Sample:
+def evenly(frames: Snapshots, grid: Bias, count: int, generator: torch.Generator) -> Snapshots:
     """About as many of `frames` from each cell."""
     cells = grid.cells(frames["value"])
     weights = 1 / torch.bincount(cells)[cells].double()
     return frames[torch.multinomial(weights, count, True, generator=generator)]
 
 
-def rest(walkers: Walkers, grid: Bias, homes: list[Sample]) -> list[Sample]:
+def rest(walkers: Walkers, grid: Bias, homes: list[Snapshots]) -> list[Snapshots]:
     """Frames of walkers that stay in the basin of A, and of B, with no bias; else their starts."""
     far = replace(grid, walls=walls_for(grid, []))
     stride = math.ceil(_FLIGHTS * min(grid.length, 10 / walkers.context.damping) / _FRAMES)
@@ -84,7 +84,7 @@ def rest(walkers: Walkers, grid: Bias, homes: list[Sample]) -> list[Sample]:
     return rested
 
 
-def way_between(grid: Bias, rested: list[Sample]) -> Tensor:
+def way_between(grid: Bias, rested: list[Snapshots]) -> Tensor:
     """The cells at which the way between the basins begins, with most of each one behind it.
 
     A coordinate may level off at the bottom of a basin, and a bias there would be a spike.
@@ -98,7 +98,7 @@ def way_between(grid: Bias, rested: list[Sample]) -> Tensor:
     return torch.stack(found).round().long()[:, None]
 
 
-def walls_for(grid: Bias, rested: list[Sample]) -> Tensor:
+def walls_for(grid: Bias, rested: list[Snapshots]) -> Tensor:
     """Walls stand far off, unless the free energy goes on falling beyond an end of an axis."""
     cells = grid.axes[0].cells
     walls = grid.table.new_tensor([[-cells / 2, 1.5 * cells]] * len(grid.axes))

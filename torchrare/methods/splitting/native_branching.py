@@ -16,7 +16,7 @@ from torch import Tensor
 from torchrare.compiler.routine import F64, I8, I32, I64, Array, Local, Native, Register, Routine
 from torchrare.engine.base import Engine
 from torchrare.engine.fused import FusedEngine
-from torchrare.engine.fused.feed import ENDED, GOES_ON, NEEDS_PYTHON, Selection
+from torchrare.engine.fused.feed import ENDED, GOES_ON, NEEDS_PYTHON, NativeSelection
 from torchrare.engine.fused.layout import NONE, Layout
 from torchrare.engine.fused.threads import aligned_bytes, run_together
 from torchrare.engine.process import HIT, RUNNING
@@ -42,7 +42,7 @@ class NativeBranching:
         runs = torch.from_numpy(np.flatnonzero(p.done.numpy() == 0).astype(np.int32))
         if self._is_by_run(p, len(runs)):
             engine.make_room(p.replicas, p.maxima, floor)  # First, since it moves the maxima.
-            selection = Selection(
+            selection = NativeSelection(
                 routine, self._arguments(p, min(engine.threads, len(runs))), runs, p.size
             )
             engine.advance_selecting(p.replicas, p.maxima, selection)
@@ -217,5 +217,5 @@ class _Branching(Cloning):
 
 @cache
 def _branching(layout: Layout) -> Native:
-    """The routine of a `Selection`: every iteration that is decided, in each run of its span."""
+    """The routine of a `NativeSelection`: every decided iteration, in each run of its span."""
     return _Branching(layout).emit()

@@ -20,7 +20,7 @@ _CHAINS = {
 }
 
 
-class Chain:
+class CustomBonded:
     """A `CustomBondForce`, `CustomAngleForce` or `CustomTorsionForce`."""
 
     def __init__(self, force: Any, atoms: int, box: Box | None) -> None:

@@ -12,7 +12,7 @@ from torchrare.molecules.custom.functions import (
     MEASURES,
     OPERATORS,
     STANDARD,
-    Function,
+    Pointwise,
     tabulated,
 )
 from torchrare.molecules.custom.parser import ExpressionError, parse
@@ -22,9 +22,9 @@ _MOST_NODES = 100_000
 
 # A name holds no space, so no text can call these.
 _INTERNAL = {
-    "minus ": Function(1, torch.neg),
-    "if true ": Function(2, lambda test, x: torch.where(test != 0, x, x.detach())),
-    "if false ": Function(2, lambda test, x: torch.where(test != 0, x.detach(), x)),
+    "minus ": Pointwise(1, torch.neg),
+    "if true ": Pointwise(2, lambda test, x: torch.where(test != 0, x, x.detach())),
+    "if false ": Pointwise(2, lambda test, x: torch.where(test != 0, x.detach(), x)),
 }
 
 
@@ -56,7 +56,7 @@ class Expression:
         text: str,
         fixed: Collection[str],
         moving: Collection[str],
-        functions: Mapping[str, Function] | None = None,
+        functions: Mapping[str, Pointwise] | None = None,
         points: str = "",
     ) -> None:
         constants = global_parameters(force)
@@ -109,7 +109,7 @@ class _Graph:
         self,
         constants: Mapping[str, float],
         moving: set[str],
-        functions: Mapping[str, Function],
+        functions: Mapping[str, Pointwise],
         points: str,
     ) -> None:
         self._constants, self._moving = constants, moving

@@ -17,7 +17,7 @@ from torchrare.molecules.openmm_access import listed
 from torchrare.molecules.tables import Tables, norm
 
 
-class Function(NamedTuple):
+class Pointwise(NamedTuple):
     """A pointwise function of tensors of shape (items, replicas), or that broadcast to it."""
 
     arity: int
@@ -26,28 +26,28 @@ class Function(NamedTuple):
 
 # Unlike functions, these take a Python number on either side.
 OPERATORS = {
-    "+": Function(2, operator.add),
-    "-": Function(2, operator.sub),
-    "*": Function(2, operator.mul),
-    "/": Function(2, operator.truediv),
-    "^": Function(2, operator.pow),
+    "+": Pointwise(2, operator.add),
+    "-": Pointwise(2, operator.sub),
+    "*": Pointwise(2, operator.mul),
+    "/": Pointwise(2, operator.truediv),
+    "^": Pointwise(2, operator.pow),
 }
 _AS_IN_TORCH = "sqrt exp log sin cos tan asin acos atan sinh cosh tanh erf erfc abs square"
 STANDARD = {
-    **{name: Function(1, getattr(torch, name)) for name in _AS_IN_TORCH.split()},
-    "sec": Function(1, lambda x: 1 / x.cos()),
-    "csc": Function(1, lambda x: 1 / x.sin()),
-    "cot": Function(1, lambda x: 1 / x.tan()),
-    "cube": Function(1, lambda x: x**3),
-    "recip": Function(1, torch.reciprocal),
-    "floor": Function(1, lambda x: x.detach().floor()),
-    "ceil": Function(1, lambda x: x.detach().ceil()),
-    "step": Function(1, lambda x: (x >= 0).to(x.dtype)),
-    "delta": Function(1, lambda x: (x == 0).to(x.dtype)),
-    "atan2": Function(2, torch.atan2),
-    "min": Function(2, torch.minimum),
-    "max": Function(2, torch.maximum),
-    "select": Function(3, lambda test, yes, no: torch.where(test != 0, yes, no)),
+    **{name: Pointwise(1, getattr(torch, name)) for name in _AS_IN_TORCH.split()},
+    "sec": Pointwise(1, lambda x: 1 / x.cos()),
+    "csc": Pointwise(1, lambda x: 1 / x.sin()),
+    "cot": Pointwise(1, lambda x: 1 / x.tan()),
+    "cube": Pointwise(1, lambda x: x**3),
+    "recip": Pointwise(1, torch.reciprocal),
+    "floor": Pointwise(1, lambda x: x.detach().floor()),
+    "ceil": Pointwise(1, lambda x: x.detach().ceil()),
+    "step": Pointwise(1, lambda x: (x >= 0).to(x.dtype)),
+    "delta": Pointwise(1, lambda x: (x == 0).to(x.dtype)),
+    "atan2": Pointwise(2, torch.atan2),
+    "min": Pointwise(2, torch.minimum),
+    "max": Pointwise(2, torch.maximum),
+    "select": Pointwise(3, lambda test, yes, no: torch.where(test != 0, yes, no)),
 }
 # Each takes the links along a chain of this many points.
 MEASURES: dict[str, tuple[int, Callable[..., Tensor]]] = {
@@ -57,7 +57,7 @@ MEASURES: dict[str, tuple[int, Callable[..., Tensor]]] = {
 }
 
 
-def of_points(measure: str, box: Box | None) -> Function:
+def of_points(measure: str, box: Box | None) -> Pointwise:
     """One of `MEASURES`, as a function of x, y and z of each point in turn."""
     count, of_links = MEASURES[measure]
 
@@ -67,10 +67,10 @@ def of_points(measure: str, box: Box | None) -> Function:
         points = [torch.stack(full[3 * k : 3 * k + 3], 1) for k in range(count)]
         return of_links(*links(points, box))
 
-    return Function(3 * count, apply)
+    return Pointwise(3 * count, apply)
 
 
-def tabulated(force: Any) -> dict[str, Function]:
+def tabulated(force: Any) -> dict[str, Pointwise]:
     """The tabulated functions of a force, by name."""
     if not hasattr(force, "getNumTabulatedFunctions"):
         return {}
@@ -78,7 +78,7 @@ def tabulated(force: Any) -> dict[str, Function]:
     return {name: _table(force.getTabulatedFunction(i)) for i, name in enumerate(names)}
 
 
-def _table(function: Any) -> Function:
+def _table(function: Any) -> Pointwise:
     kind, parameters = type(function).__name__, function.getFunctionParameters()
     if kind == "Discrete1DFunction":
         return _discrete(np.array(parameters))
@@ -93,7 +93,7 @@ def _table(function: Any) -> Function:
     raise TorchrareError(f"The batched potential does not support the table {kind}.")
 
 
-def _discrete(values: np.ndarray) -> Function:
+def _discrete(values: np.ndarray) -> Pointwise:
     """The entry at the rounded arguments. Outside the table it is NaN, which stops a run."""
     tables = Tables(values=np.append(values.ravel(), math.nan))
     shape, last = values.shape, values.size
@@ -106,10 +106,10 @@ def _discrete(values: np.ndarray) -> Function:
             index, inside = index * size + place.long(), (place >= 0) & (place < size) & inside
         return tables.like(arguments[0]).values[torch.where(inside, index, last)]
 
-    return Function(values.ndim, apply)
+    return Pointwise(values.ndim, apply)
 
 
-def _continuous(values: np.ndarray, bounds: Any, periodic: bool) -> Function:
+def _continuous(values: np.ndarray, bounds: Any, periodic: bool) -> Pointwise:
     """The spline through `values`, between each axis's two `bounds`. It is 0 outside them."""
     tables = Tables(patches=splines.patches(values, periodic))
     axes = list(zip(bounds[::2], bounds[1::2], [size - 1 for size in values.shape], strict=True))
@@ -130,4 +130,4 @@ def _continuous(values: np.ndarray, bounds: Any, periodic: bool) -> Function:
         value = splines.evaluate(tables.like(arguments[0]).patches, index, fractions)
         return value if periodic else torch.where(outside, 0, value)
 
-    return Function(values.ndim, apply)
+    return Pointwise(values.ndim, apply)

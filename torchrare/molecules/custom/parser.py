@@ -28,7 +28,7 @@ class ExpressionError(Exception):
     """What is wrong with an expression. The caller adds which one it is."""
 
 
-class Builder(Protocol):
+class Receiver(Protocol):
     """Receives the parts of an expression from the leaves up, and gives each a number."""
 
     def number(self, value: float) -> int: ...
@@ -39,7 +39,7 @@ class Builder(Protocol):
         """`function` is a name or an operator. A "-" with one argument negates."""
 
 
-def parse(text: str, builder: Builder) -> int:
+def parse(text: str, builder: Receiver) -> int:
     """Hand `text` to `builder`, and return the number of the whole."""
     main, *definitions = text.split(";")
     defined: dict[str, int] = {}
@@ -55,7 +55,7 @@ def parse(text: str, builder: Builder) -> int:
 class _Formula:
     """Recursive descent over one part of the text. Tokens are (kind, text), the next one last."""
 
-    def __init__(self, text: str, builder: Builder, defined: dict[str, int]) -> None:
+    def __init__(self, text: str, builder: Receiver, defined: dict[str, int]) -> None:
         self._tokens = [(token.lastgroup, token.group()) for token in _TOKEN.finditer(text)][::-1]
         self._builder, self._defined, self._depth = builder, defined, 0
 

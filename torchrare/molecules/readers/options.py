@@ -37,7 +37,7 @@ _KNOWN = {*_CONSTANTS, *_UNITS, *_SWITCHES, *_OF_SOLVENT, "ewaldErrorTolerance",
 _DEBYE = 7.3 * 50.33355  # Amber's kappa in 1/nm, over sqrt(mol/L / (dielectric K)), as in OpenMM.
 
 
-class Options:
+class LoaderOptions:
     """A loader's keywords, checked.
 
     Attributes:

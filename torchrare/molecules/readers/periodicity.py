@@ -7,7 +7,7 @@ import numpy as np
 from torchrare.errors import Caveat, TorchrareError
 from torchrare.molecules.bonds import molecule_sizes
 from torchrare.molecules.cells import default_cell
-from torchrare.molecules.readers.options import Options
+from torchrare.molecules.readers.options import LoaderOptions
 from torchrare.molecules.readers.structure import Structure
 from torchrare.results.caveats import warn
 
@@ -16,7 +16,7 @@ _UNSET = 2 * np.eye(3)  # The box of a System that was never given one.
 
 
 def chosen_cell(
-    structure: Structure, topology: Any, options: Options, flag: bool | None = None
+    structure: Structure, topology: Any, options: LoaderOptions, flag: bool | None = None
 ) -> np.ndarray | None:
     """The box of a System that is yet to be made, or None. `flag` is what its topology says."""
     cell = structure.cell if options.box is None else options.box
@@ -58,7 +58,7 @@ def chosen_cell(
     return None
 
 
-def cell_for_system(structure: Structure, system: Any, options: Options) -> np.ndarray | None:
+def cell_for_system(structure: Structure, system: Any, options: LoaderOptions) -> np.ndarray | None:
     """The box of a finished System, whose forces have settled whether it is periodic."""
     periodic = system.usesPeriodicBoundaryConditions()
     if options.periodic not in (None, periodic):

@@ -17,7 +17,7 @@ _WIDTH_TO_KEEP_FORCE = 32  # The force on a smaller state costs about as much as
 
 
 @dataclass(frozen=True)
-class Transition:
+class KernelStep:
     """
     Attributes:
         keeps_force: BAOAB ends with the force that the next step begins with, so a lane keeps it.
@@ -31,11 +31,11 @@ class Transition:
     defers_xi: bool = False
 
     @staticmethod
-    def fastest(process: Process, states: Tensor) -> "Transition":
+    def fastest(process: Process, states: Tensor) -> "KernelStep":
         step, step_at = process.dynamics.step, process.dynamics.step_at
         own = [getattr(method, "__func__", None) for method in (step, step_at)]
         is_baoab = own == [Underdamped.step, Dynamics.step_at] and process.move is None
-        return Transition(process, is_baoab and states[0].numel() >= _WIDTH_TO_KEEP_FORCE)
+        return KernelStep(process, is_baoab and states[0].numel() >= _WIDTH_TO_KEEP_FORCE)
 
     @property
     def carried(self) -> tuple[str, ...]:
