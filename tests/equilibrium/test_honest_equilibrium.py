@@ -58,7 +58,7 @@ def test_too_few_shots():
 def test_a_short_time_budget():
     result = as_given(well(), rel_error=0.001, seconds=0.01)
     assert result.warning_codes == ["time-budget"] and "tests of the equil" in result.warnings[0]
-    assert result.diagnostics["pilot_steps"] < 5e6  # With no budget, they take 2e7.
+    assert result.diagnostics["pilot_steps"] < 5e6  # With no budget, they take 9e6 or more.
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ _TURNS_IF_LARGE = 1.0  # The rest of a large system is a bath already, and frict
 _RETUNING = 1.3  # By a smaller factor, a new friction is not worth a new kernel.
 _RUN_SIZE, _PROBED = 16, 256
 _TIMED_WALKERS, _TIMING = 128, 0.03  # They walk for at least so many seconds.
+_TIMING_SHARE = 0.03  # Or for this share of a short budget.
 _SURELY = 0.8  # Of the speed of a pilot, which makes no sums.
 
 
@@ -257,13 +258,14 @@ class Walkers:
         context = self.context
         if context.seconds is None:
             return
+        enough = min(_TIMING, _TIMING_SHARE * context.seconds)
 
         def time_walks() -> None:
             starts = context.starts(context.few(_TIMED_WALKERS))
             for stride in (4**k for k in range(1, 8)):
                 self.run(self.no_bias, starts, itinerary := Itinerary(stride, 1, 2))
                 seconds = len(starts) * itinerary.steps / context.speed
-                if context.job.remember("timed", partial(float, seconds)) > _TIMING:
+                if context.job.remember("timed", partial(float, seconds)) > enough:
                     break
 
         if context.speed == math.inf:
