@@ -36,7 +36,10 @@ _FIRST_LEVEL, _RISE = 10.0, 6.0  # Of the flood, in kT. It rises when its shore 
 # may be at the end of its variable, or just slow.
 _GROWTH, _OPEN_GROWTH = 1.12, 1.05
 _MOST_ROUNDS, _ROUNDS_KEPT = 40, 3
-_RESTING_WALKERS, _CORE_SHARE = 64, 0.3  # In each basin, and the share of it that is its core.
+_RESTING_WALKERS = 64  # In each basin.
+# The share of a basin that is its core. Short bursts cannot leave a well, so a well of A that lies
+# outside the core keeps whatever logit it was first given, and then traps the biased walkers.
+_CORE_SHARE = 0.8
 _SLOWEST = 0.1  # The least speed of a learned logit, as a share of its RMS speed.
 _SETTLING = Itinerary(stride=16, warm_up=16, frames=32)
 
