@@ -161,7 +161,7 @@ LEARNING_FILL, PILOT_FILL = 4, 16
 # What `estimate`, and splitting in `estimate_time`, spend. Prices are in nominal seconds.
 CHEAP_SECONDS = 0.15  # A pilot of this price is no dearer than compiling its kernel.
 INSTANT_SECONDS = 0.05  # A sample of this price is drawn even when the time is up.
-# Learning may always have the first; or the second, if brute force is as cheap but the event rare.
+# Learning may always have the first; or the second, for its committor, if brute force is as cheap.
 FEW_SECONDS, MOMENT = 6.0, 2.5
 LEARNING_WORTH = 0.3  # Of the price of the answer without it: the most that it can waste.
 # Learning is first brief. On the three-hole that takes a quarter of the time, and guides as well.

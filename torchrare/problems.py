@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from torchrare import checks as check
 from torchrare.errors import TorchrareError
 
 StateFunction = Callable[[Tensor], Tensor]
+
+_UNLESS_DECLARED = {"time_unit": "", "features": None, "at_rest": None}
 
 
 class Dynamics(ABC):
@@ -34,11 +36,25 @@ class Dynamics(ABC):
     dt: float = 1.0
     black_box: bool = False
     black_box_rows: int = 16
-    time_unit: str = ""
-    features: StateFunction | None = None
-    at_rest: StateFunction | None = None
     read_frames: Callable[[Any], Tensor] | None = None
     inertia_time: float = 0.0
+    time_unit: str
+    features: StateFunction | None
+    at_rest: StateFunction | None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            # As attributes of the class, these defaults would hide a subclass's submodules, and
+            # become the defaults of its dataclass fields.
+            try:
+                if hasattr(super(), "__getattr__"):
+                    return super().__getattr__(name)
+                return object.__getattribute__(self, name)
+            except AttributeError:
+                if name not in _UNLESS_DECLARED:
+                    raise
+                return _UNLESS_DECLARED[name]
 
     @abstractmethod
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
@@ -56,11 +72,11 @@ class Dynamics(ABC):
         """What the equilibrium route steps: the same process and states, perhaps in finer steps."""
         return self
 
-    def potential_energy(self) -> StateFunction | None:
+    def plotted_energy(self) -> StateFunction | None:
         """The energy of a state's positions, if a plot may evaluate it all over a grid."""
         return None
 
-    def excitation(self, typical: Tensor) -> StateFunction | None:
+    def distance_from_rest(self, typical: Tensor) -> StateFunction | None:
         """How far a state is from rest, in the basin that the `typical` states come from.
 
         `transition_time` makes a core of it if there is an `inertia_time` but no `at_rest`. A

@@ -74,8 +74,17 @@ def test_a_time_budget_stops_it_short():
 def test_a_time_budget_leaves_only_a_sketch_of_the_committor():
     result = tr.estimate(brownian(24), rel_error=1e-6, seconds=0.01)
     assert not len(result.arrays["history/residual"]) and "time-budget" in codes(result)
-    assert result.committor.warnings[0].code == "learning-unfinished"
-    assert (result.committor(torch.tensor([[1.0], [1.4], [1.8]])).diff() > 0).all()
+    with pytest.warns(tr.TorchrareWarning) as issued:
+        assert (result.committor(torch.tensor([[1.0], [1.4], [1.8]])).diff() > 0).all()
+    assert [one.message.code for one in issued] == ["committor-not-learned"]
+
+
+def test_a_common_event_still_has_a_learned_committor():
+    problem, states = tr.systems.double_well(beta=3).problem, torch.tensor([[-0.5], [0.0], [0.5]])
+    result = tr.estimate(problem, rel_error=0.05)
+    expected = torch.as_tensor(tr.exact.solve(problem).committor(states)).float()
+    torch.testing.assert_close(result.committor.q(states), expected, atol=0.03, rtol=0)
+    assert len(result.arrays["history/residual"])
 
 
 def test_a_sample_with_a_poor_error_bar_is_kept():

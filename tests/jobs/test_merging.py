@@ -118,3 +118,19 @@ def test_an_observable_or_an_array_cannot_change_how_results_are_pooled():
     expected, merged = tr.merge(plain), tr.merge(misleading)
     assert merged.value == expected.value
     assert merged.observables["p"].value == expected.observables["end"].value
+
+
+def test_methods_that_pilots_chose_are_weighted_by_their_aims_and_not_by_their_errors():
+    def chosen(method, value, error, aim):
+        settings = {"rel_error": aim, "seed": 0}
+        return tr.Estimate(method=method, value=value, std_error=error, settings=settings)
+
+    lucky, other = chosen("guided", 0.12, 0.02, 0.05), chosen("ams", 0.1, 0.004, 0.1)
+    assert tr.merge(lucky, other, same_problem=True).value == pytest.approx(0.8 * 0.12 + 0.2 * 0.1)
+
+
+def test_single_runs_have_an_error_bar_once_merged():
+    study = tr.systems.drifted_brownian()
+    parts = [tr.ams(study.problem, study.xi, replicas=50, runs=1, seed=seed) for seed in range(2)]
+    assert "no-error-bar" in parts[0].warning_codes
+    assert "no-error-bar" not in tr.merge(parts).warning_codes

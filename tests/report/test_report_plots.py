@@ -186,7 +186,7 @@ def test_only_a_declared_energy_is_drawn():
         return (q**2).sum(1)
 
     class Costly(tr.Underdamped):
-        def potential_energy(self):
+        def plotted_energy(self):
             return None
 
     result = with_paths([torch.arange(12.0).view(3, 2, 2) ** 2], [1])

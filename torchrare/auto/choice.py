@@ -42,8 +42,6 @@ class Choice:
         committor: The user's, or else the one that `best` learns.
         design: That of a committor to learn. Its problem starts outside A.
         brute_force: The price of an answer by brute force, if the answer is about that given.
-        wants_committor: Whether a committor is worth a moment for its own sake: the event is
-            rare, or the user has designed one.
     """
 
     pilots: Pilots
@@ -52,7 +50,6 @@ class Choice:
     committor: Callable[..., Tensor] | None
     design: Design
     brute_force: Callable[[Estimate], float]
-    wants_committor: bool = True
     training_steps: int = 0
     notes: list[str] = field(default_factory=list)
     _advice: list[str] = field(default_factory=list)
@@ -154,8 +151,8 @@ class Choice:
         is_opaque = self.design.problem.dynamics.black_box
         speed = found[0].price / found[0].result.seconds if is_opaque else 1.0
         in_time = speed * policy.LEARNING_SHARE * pilots.time_left()
-        moment = policy.MOMENT * self.wants_committor
-        return min(allowance, max(policy.LEARNING_WORTH * self._brute_price(), moment), in_time)
+        most = max(policy.LEARNING_WORTH * self._brute_price(), policy.MOMENT)
+        return min(allowance, most, in_time)
 
     def _learn(
         self,

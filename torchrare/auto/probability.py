@@ -74,7 +74,7 @@ def estimate(
 
     Returns:
         The `Estimate` of the chosen method, with the `committor`; if none was worth learning, that
-        is only a fit to a pilot's levels, and says so in its own `warnings`. `steps` include the
+        is only a fit to a pilot's levels, and warns when it is first used. `steps` include the
         "training_steps" and "pilot_steps" in the `diagnostics`. The `arrays` add the history of
         learning, as "history/residual" and so on, and the levels and states of splitting.
     """
@@ -112,12 +112,12 @@ def estimate(
         plain = pilots.first(Plain())
         price = partial(_brute_force_price, pilots, plain)
         rough = Splitting(first_xi(problem, xi))
-        is_wanted = not plain.is_sound or features is not None or network is not None
-        choice = Choice(pilots, xi, rough, committor, design, price, is_wanted)
+        choice = Choice(pilots, xi, rough, committor, design, price)
         if (pilot := choice.best()) is None:
             choice.notes.insert(0, "Brute force was chosen because the pilots found it cheapest.")
             pilot = pilots.grown(plain, most=math.inf)
-        return job.finish(choice.answer(pilot))
+        result = choice.answer(pilot)
+        return job.finish(replace(result, settings=result.settings | {"rel_error": rel_error}))
 
 
 def _brute_force_price(pilots: Pilots, plain: Sample, found: Estimate) -> float:

@@ -72,7 +72,7 @@ def run(options: Namespace, screen: Screen) -> None:
         # The answer comes first: nothing that follows can lose it.
         show(result, screen, **context)
         if folder is not None and not screen.silent:
-            if options.check_dt:
+            if options.check_dt and not finished:
                 result.save(folder)
             changes = [f"{name} = {value}" for name, value in settings.items()]
             title = ", ".join([Path(options.target).name, *changes])

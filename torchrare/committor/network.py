@@ -1,8 +1,10 @@
 """The committor as a network, and its file."""
 
+import copy
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -20,11 +22,13 @@ from torchrare.engine.noise import derive_seed
 from torchrare.engine.starts import draw_starts
 from torchrare.errors import TorchrareError
 from torchrare.problems import Transition
+from torchrare.results.caveats import Caveat, warn
 from torchrare.storage import container
 from torchrare.storage.codec import stored_as
 
 DEFAULT_HIDDEN = (16, 16, 16)
 _KIND, _VERSION = "committor", 1
+_SKETCH = "committor-not-learned"
 
 
 class Perceptron(nn.Module):
@@ -117,6 +121,7 @@ class Committor(nn.Module):
         self.steps = 0
         self.history: dict[str, Tensor] = {}
         self.warnings: list[str] = []
+        self._unsaid: list[str] = []
 
         with torch.no_grad():
             raw = self._raw_inputs(states, 0 if index is None else index).cpu().double()
@@ -160,6 +165,8 @@ class Committor(nn.Module):
 
     def inputs(self, states: Tensor, index: Tensor | int = 0) -> Tensor:
         """What the network is given: the standardised features and time, (n, f)."""
+        while self._unsaid:
+            warn(self._unsaid.pop())
         raw = self._raw_inputs(states, index)
         return (raw - like(self.center, raw)) * like(self.scale, raw)
 
@@ -280,6 +287,10 @@ class Committor(nn.Module):
         """Whether it was learned on a problem, and passed the tests of learning."""
         return bool(self.steps) and not self.warnings
 
+    def with_code(self, arguments: Mapping[str, Any]) -> "Committor":
+        """Given back what a file cannot hold, from the `arguments` of the call that made it."""
+        return self
+
     def to_stored(self) -> dict[str, Any]:
         """Plain values and tensors, from which `from_stored` makes a copy."""
         return {
@@ -332,6 +343,8 @@ class Committor(nn.Module):
             ) from error
         committor.steps, committor.history = stored["steps"], dict(stored["history"])
         committor.warnings = list(stored["warnings"])
+        if not committor.steps:  # The estimate that holds a sketch had no need to warn of it.
+            committor._unsaid = [w for w in committor.warnings if Caveat.of(w).code == _SKETCH]
         if network is None:
             committor.requires_grad_(False)
         return committor.eval()
@@ -349,6 +362,18 @@ class _WithoutCode(Committor):
 
     def to_stored(self) -> dict[str, Any]:
         return self._stored
+
+    def with_code(self, arguments: Mapping[str, Any]) -> Committor:
+        stored, problem = self._stored, arguments["problem"]
+        features, network = arguments.get("features"), copy.deepcopy(arguments.get("network"))
+        with suppress(TorchrareError):  # It then still says what it lacks, when it is called.
+            if recipe := stored.get("positions"):
+                rough = arguments.get("coordinate") or arguments.get("xi")
+                features = PositionInputs.restored(recipe, problem, features, rough)
+            elif features is None and stored["features"]:
+                features = problem.dynamics.features
+            return Committor.from_stored(stored, features, network).requires_grad_(False)
+        return self
 
     def inputs(self, states: Tensor, index: Tensor | int = 0) -> Tensor:
         raise TorchrareError(

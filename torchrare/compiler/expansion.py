@@ -11,7 +11,7 @@ from torchrare.compiler.graph import MAX_OPERATIONS, Builder, Node, Unfusable
 from torchrare.compiler.loops import Scalars
 from torchrare.compiler.ranges import range_of
 from torchrare.compiler.values import Value, where
-from torchrare.compiler.vectormath import FORMULAS, SMALL_ANGLE, SMALL_EXPONENT
+from torchrare.compiler.vectormath import APPROXIMATIONS, SMALL_ANGLE, SMALL_EXPONENT
 
 _SMALLEST_NORMAL = 2.0**-126  # In float32.
 
@@ -22,7 +22,7 @@ def _template(op: str, dtype: str, arity: int) -> tuple[list[Node], int]:
     arguments = [
         Value(builder, builder.node("argument", dtype, (), i), dtype) for i in range(arity)
     ]
-    nodes, ((result,),) = builder.prune([[FORMULAS[op](*arguments).ids.item()]])
+    nodes, ((result,),) = builder.prune([[APPROXIMATIONS[op](*arguments).ids.item()]])
     return nodes, result
 
 
@@ -112,7 +112,7 @@ def expand(graph: Scalars, native: frozenset[str]) -> tuple[list[Node], list[lis
                 new.append(builder.node(op, dtype, (quotient,)))
             elif op == "libm" and op not in native:
                 new.append(_without_libm(detail, *(_value(builder, x) for x in operands)))
-            elif op in FORMULAS and op not in native:
+            elif op in APPROXIMATIONS and op not in native:
                 builder.reserve(1)
                 template, result = _template(
                     _formula_for(nodes, op, old[0], native), dtype, len(old)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torchrare.compiler import arrays
 from torchrare.compiler import indices as ix
 from torchrare.compiler.graph import Node
-from torchrare.compiler.vectormath import FORMULAS
+from torchrare.compiler.vectormath import APPROXIMATIONS
 
 WIDEST = 256  # The most elements that one pass of a loop spells out.
 _SHORT_REDUCTION = 9  # Such as the components of a vector, or a 3 × 3 stencil.
@@ -64,7 +64,9 @@ def _cost(nodes: Sequence[Node], node: Node, parts: list[Traits], stored: float)
             return None
         case "map":
             name = detail[1]
-            return total + (_FORMULA if name in FORMULAS else _DIVISION if name == "div" else 1)
+            return total + (
+                _FORMULA if name in APPROXIMATIONS else _DIVISION if name == "div" else 1
+            )
         case "view":
             return total + _GATHER * (len(operands) > 1)
         case "overlay":

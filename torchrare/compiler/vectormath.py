@@ -285,7 +285,7 @@ def _fmod(x: Value, y: Value) -> Value:
     return libm("fmod", x, y, unless=(rest.apply("copysign", x), rare))
 
 
-FORMULAS: dict[str, Callable[..., Value]] = {
+APPROXIMATIONS: dict[str, Callable[..., Value]] = {
     "ldexp": _ldexp,
     "exp": _exp,
     "short exp": _short_exp,

@@ -41,7 +41,7 @@ class Overdamped(Reversible):
         force = force_at(state, self.potential, self.force)
         return state + self.dt * force + math.sqrt(2 * self.dt / self.beta) * noise
 
-    def potential_energy(self) -> StateFunction | None:
+    def plotted_energy(self) -> StateFunction | None:
         return self.potential
 
     def reverse(self, states: Tensor) -> Tensor:

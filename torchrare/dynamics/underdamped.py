@@ -69,9 +69,9 @@ class Underdamped(Reversible):
         return position
 
     def step(self, state: Tensor, noise: Tensor) -> Tensor:
-        return self.step_between(state, noise, self.force_on(state[:, 0]), self.force_on)
+        return self._baoab(state, noise, self.force_on, self.force_on)
 
-    def potential_energy(self) -> StateFunction | None:
+    def plotted_energy(self) -> StateFunction | None:
         potential = self.potential
         return None if potential is None else lambda state: potential(state[:, 0])
 
@@ -83,18 +83,24 @@ class Underdamped(Reversible):
         self, state: Tensor, noise: Tensor, first_force: Tensor, last_force: StateFunction
     ) -> Tensor:
         """`step`, for a caller that knows the force at `state` and supplies the one at the end."""
+        return self._baoab(state, noise, lambda _: first_force, last_force)
+
+    def _baoab(
+        self, state: Tensor, noise: Tensor, first_force: StateFunction, last_force: StateFunction
+    ) -> Tensor:
+        # Stored results know the dynamics by these operations, in this order.
         q, p = state[:, 0], state[:, 1]
         mass = like(self.mass, state) if isinstance(self.mass, Tensor) else self.mass
         half, decay = self.dt / 2, math.exp(-self.friction * self.dt)
         spread = (-math.expm1(-2 * self.friction * self.dt) * mass / self.beta) ** 0.5
-        p = p + half * first_force
+        p = p + half * first_force(q)
         q = q + half / mass * p
         p = decay * p + spread * noise
         q = q + half / mass * p
         p = p + half * last_force(q)
         return torch.stack([q, p], 1)
 
-    def excitation(self, typical: Tensor) -> StateFunction | None:
+    def distance_from_rest(self, typical: Tensor) -> StateFunction | None:
         """The largest energy, in kT, of the normal modes that oscillate; None if none does.
 
         In mass-weighted coordinates, β E[F Fᵀ] is the mean Hessian, and a mode of frequency ω

@@ -47,6 +47,9 @@ def changes(old: Identity, new: Identity) -> list[str]:
 def changes_across_releases(old: Identity, new: Identity) -> list[str]:
     """`changes`, less what a release may alter by itself: its defaults, and how it takes a step."""
     names = {*old["chosen"], *new["chosen"]}
+    if old["code"] == "version 1" and "core" not in old["provenance"]["functions"]:
+        # It ran without a core, and did not record whether core=False had asked for that.
+        new = new | {"settings": {k: text for k, text in new["settings"].items() if k != "core"}}
     if _PREDECESSORS.get(new["method"]) == old["method"]:
         names -= {_root(key) for key in old["settings"].keys() ^ new["settings"].keys()}
         old = old | {"method": new["method"]}

@@ -73,7 +73,10 @@ def resumable(method: Callable[Arguments, Answer]) -> Callable[Arguments, Answer
         try:
             return method(*args, **kwargs)
         except Finished as finished:
-            return announce(finished.result)
+            result = finished.result
+            if result.committor is not None:
+                result = replace(result, committor=result.committor.with_code(values))
+            return announce(result)
         finally:
             _given.reset(token)
 

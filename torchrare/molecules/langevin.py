@@ -89,7 +89,7 @@ class Langevin(ThermalDynamics, Reversible):  # type: ignore[override]
         self._constraints = Constraints(rows, inverse_mass) if rows else None
         self._sweeps = self._sweeps_for(tolerance)
 
-    def potential_energy(self) -> StateFunction | None:
+    def plotted_energy(self) -> StateFunction | None:
         return None if self.black_box else lambda states: self.potential(states[:, 0])
 
     @cached_property

@@ -99,7 +99,8 @@ def _check_supported(system: Any, forces: list[Any]) -> None:
     if not refused:
         return
     hint = ""
-    if any(why.endswith(tuple(_LATTICE_SUMS.values())) for why in refused):
+    methods = {f.getNonbondedMethod() for f in forces if hasattr(f, "getNonbondedMethod")}
+    if methods & _LATTICE_SUMS.keys():
         hint = (
             'PME and Ewald sums stay with OpenMM; nonbondedMethod="CutoffPeriodic" gives a '
             "reaction field in their place, which is another model. "

@@ -86,7 +86,7 @@ def _within(process: Process, core: StateFunction) -> StateFunction:
 
 def _calmer_half(problem: Transition, typical: Tensor, in_a: Tensor) -> StateFunction:
     """The set that holds half of `in_a`, so that walkers reach it wherever A lies."""
-    excitation = problem.dynamics.excitation(typical)
+    excitation = problem.dynamics.distance_from_rest(typical)
     assert excitation is not None
     limit = float(excitation(in_a).median())
     return lambda x: excitation(x) <= limit
@@ -117,7 +117,7 @@ class _Walkers:
         back = self._walk(engine, relaxed, "return", 1, self._limit)
         in_a = back.state[back.status == CROSSED]
         typical = torch.cat([relaxed, in_a])
-        if not len(in_a) or self._problem.dynamics.excitation(typical) is None:
+        if not len(in_a) or self._problem.dynamics.distance_from_rest(typical) is None:
             return {}
         return {"typical": typical, "in_a": in_a}
 

@@ -246,7 +246,7 @@ class _Camera:
         dynamics, fields = dynamics_of(problem), {}
         if view.landscape is not None and view.variables:
             fields["energy"] = ("landscape", view.landscape, self.points)
-        elif self.lifted is not None and dynamics and (energy := dynamics.potential_energy()):
+        elif self.lifted is not None and dynamics and (energy := dynamics.plotted_energy()):
             fields["energy"] = ("The potential", energy, self.lifted)
         if self.lifted is not None and isinstance(problem, Transition):
             sets = {"in_a": problem.in_a, "in_b": problem.in_b}

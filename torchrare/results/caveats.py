@@ -4,10 +4,15 @@ import sys
 import warnings
 from pathlib import Path
 
+import torch
+
 from torchrare.errors import Caveat, TorchrareWarning
 from torchrare.launch import own_rank
 
 __all__ = ["Caveat", "warn"]
+
+# A training checkpoint that holds `result.warnings` must still open with `torch.load`.
+torch.serialization.add_safe_globals([Caveat])
 
 
 def warn(text: str) -> None:

@@ -31,6 +31,11 @@ Stored = Estimate | str | os.PathLike[str]
 _ESTIMATE_FIELDS = ("value", "std_error", "log_value", "rel_error", "error_law", "pooling")
 _POSITIVE = ("probability", *TIME_POWERS)
 _BEFORE = "Before merging: "
+_UNVERIFIED = Caveat(
+    "unverified-dynamics",
+    "Different releases computed these results, with steps that have the same parameters but other "
+    "operations. If you edited the potential or the step in between, do not merge them.",
+)
 _DISAGREEMENT = 0.01  # A bound on the chance of a false warning, if the intervals are right.
 
 
@@ -38,8 +43,9 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
     """Combine independent results for one problem, such as those of a job array over seeds.
 
     Runs of one method and size are pooled, as if one job had made them all. Results of one method
-    with different sizes are weighted by their size, which is unbiased too. Different methods are
-    weighted by their precision, which favours an error bar that is too small by chance.
+    with different sizes are weighted by their size, which is unbiased too. So are the weights of
+    different methods that `estimate` or `estimate_time` chose, which follow from `rel_error`. Other
+    methods are weighted by their precision, which favours an error bar that is too small by chance.
 
     Args:
         results: Estimates, or the paths of saved ones; or one list of them.
@@ -55,7 +61,7 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
         raise TorchrareError("There is nothing to merge. Give results, or paths of saved ones.")
     if len(parts) == 1:
         return parts[0]
-    _check(parts, same_problem)
+    doubts = _check(parts, same_problem)
     merged, weights = _combine(parts)
     largest = parts[int(weights.argmax())]
     settings = {
@@ -70,6 +76,7 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
         Caveat(Caveat.of(text).code, _BEFORE + text.removeprefix(_BEFORE))
         for part in parts
         for text in part.warnings
+        if Caveat.of(text).code != "no-error-bar" or math.isnan(merged.std_error)
     ]
     result = replace(
         largest,
@@ -80,7 +87,7 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
         log_per_run=torch.cat([part.log_per_run for part in parts]),
         steps=sum(part.steps for part in parts),
         seconds=sum(part.seconds for part in parts),
-        warnings=list(dict.fromkeys(_disagreement(parts) + notes)),
+        warnings=list(dict.fromkeys(doubts + _disagreement(parts) + notes)),
         settings=settings,
         diagnostics={"merged": sum(part.diagnostics.get("merged", 1.0) for part in parts)},
         arrays=without_terms(largest.arrays) | merged.arrays,
@@ -105,7 +112,9 @@ def _flatten(results: Sequence[Any]) -> list[Any]:
     return parts
 
 
-def _check(parts: list[Estimate], same_problem: bool) -> None:
+def _check(parts: list[Estimate], same_problem: bool) -> list[str]:
+    """Refuse what cannot be merged, and return warnings of what cannot be checked."""
+    doubts: list[str] = []
     for number, second in enumerate(parts[1:], 2):
         first, pair = parts[0], f"Results 1 and {number}"
         if first.quantity != second.quantity:
@@ -113,6 +122,14 @@ def _check(parts: list[Estimate], same_problem: bool) -> None:
                 f"{pair} are a {first.quantity} and a {second.quantity}. Merge one quantity."
             )
         problems = [part.provenance.get("problem", {}) for part in (first, second)]
+        releases = {
+            part.provenance.get("versions", {}).get("torchrare") for part in (first, second)
+        }
+        if len(releases) > 1 and all(problems) and not same_problem:
+            # A release may rewrite an integrator, whose parameters and test steps must still agree.
+            steps = [{"dynamics": problem.get("dynamics", "")} for problem in problems]
+            problems[1] = problems[1] | steps[0]
+            doubts += [_UNVERIFIED] * bool(differences(*steps))
         notes = differences(*problems) if all(problems) else ["one has no fingerprint"]
         if notes and not same_problem:
             raise TorchrareError(
@@ -127,6 +144,7 @@ def _check(parts: list[Estimate], same_problem: bool) -> None:
                     f"Results {owners[method, seed]} and {number} hold the same runs: both come "
                     f"from {method} with seed {seed}. Give each job a seed of its own."
                 )
+    return doubts
 
 
 def _sources(part: Estimate) -> list[list[Any]]:
@@ -170,6 +188,10 @@ def _across_methods(parts: list[Estimate], methods: list[str]) -> tuple[Estimate
     # A rare event's error grows with its estimate, so absolute errors would favour low ones.
     relative = parts[0].quantity in _POSITIVE
     errors = inner.new_tensor([g.rel_error if relative else g.std_error for g in groups])
+    if all(part.settings.get("rel_error") for part in parts):
+        # A sample's own error is large when it has met what is rare, so weights by that run low.
+        aims = [p.diagnostics.get("merged", 1) / p.settings["rel_error"] ** 2 for p in parts]
+        errors = inner.new_tensor([sum(aims[i] for i in indices) ** -0.5 for indices in members])
     outer = torch.softmax(-2 * errors.clamp(1e-150, 1e150).log(), 0)
     for indices, weight in zip(members, outer, strict=True):
         inner[indices] *= weight

@@ -143,7 +143,7 @@ def sketch(job: Job, design: Design, pilot: Estimate, device: torch.device) -> C
         committor.history = _columns([])
         committor.warnings = [
             Caveat(
-                "learning-unfinished",
+                "committor-not-learned",
                 "This committor is only a fit to the levels of a pilot, since learning would have "
                 "cost more than the answer. For a better one, call learn_committor.",
             )

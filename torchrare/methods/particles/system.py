@@ -238,7 +238,7 @@ class ParticleSystem:
         # Sums are made on the host, where their order is fixed.
         log_weights, origin = logs.cpu().numpy(), replicas.origin.cpu().numpy()
         columns = sum_by_family(hit.cpu().numpy(), log_weights, origin)
-        columns |= tails.sketch(scores.cpu().numpy(), log_weights, self.problem.above)
+        columns |= tails.summarise(scores.cpu().numpy(), log_weights, self.problem.above)
         columns["steps"] = np.full(len(runs), self.replicas * state.step)
         table |= {name: torch.from_numpy(column) for name, column in columns.items()}
         return table | {"selections": state.selections.cpu(), "discarded": state.discarded.cpu()}

@@ -22,7 +22,7 @@ _RUNS_AT_ONCE = 4096
 Columns = dict[str, np.ndarray]
 
 
-def sketch(scores: np.ndarray, log_weights: np.ndarray, above: float) -> Columns:
+def summarise(scores: np.ndarray, log_weights: np.ndarray, above: float) -> Columns:
     """What `curves` needs of some runs. Both arrays are (runs, particles)."""
     # Rounded as in `scores >= above`, so that the curve passes through the estimate.
     anchor = float(scores.dtype.type(above)) if abs(above) < np.finfo(scores.dtype).max else 0.0
@@ -46,7 +46,7 @@ def sketch(scores: np.ndarray, log_weights: np.ndarray, above: float) -> Columns
 
 
 def curves(table: Table) -> dict[str, Tensor]:
-    """The arrays of a result, from the sketches of all its runs."""
+    """The arrays of a result, from the summaries of all its runs."""
     anchor, scale = float(table["tail/anchor"][0]), table["tail/scale"].numpy()
     is_log = table["tail/positive"].all() and table["log/range"].max() > math.log(_LOG_GRID_FROM)
     extent, counts, places, masses, squares = (
