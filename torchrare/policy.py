@@ -14,6 +14,10 @@ DRIFT = 3  # In standard errors. Three quantities are tested, so 1% of pilots do
 LEARNING_CYCLES, LEARNING_BURN_IN = 4, 32  # Rough exits do for learning; a core's cycles are short.
 TIME_RUNS, MOST_TIME_RUNS = 32, 4096  # The fewest with a steady error bar, and 128 times that.
 TIME_PILOT_RUNS, TIME_MARGIN = 24, 1.7  # They give the variance to 30%, which the margin covers.
+# From a start outside A. With fewer hits in the usual 1,024 paths, the time is under 1% too long.
+START_PATHS_PER_WALKER, FEWEST_DIRECT_HITS = 4, 3
+EXITS_PER_START_PATH = 8  # A first passage has far less variance than a replica of splitting.
+FEWEST_LONG_CYCLES = 5  # With so many, the error bar knows of them.
 CLEAR_MISS = 1.25  # The error bar of 32 runs is itself uncertain by half of this excess.
 
 # The core of A, for dynamics with inertia.

@@ -147,3 +147,9 @@ def test_a_start_inside_a_set_needs_no_learning():
 def test_bad_arguments(arguments, message):
     with pytest.raises(tr.TorchrareError, match=message):
         tr.estimate(well(), **arguments)
+
+
+def test_learning_that_is_cut_short_says_so():
+    with pytest.warns(tr.TorchrareWarning) as issued:
+        tr.learn_committor(brownian(24), rounds=1, tolerance=1e-4)
+    assert "learning-unfinished" in [one.message.code for one in issued]

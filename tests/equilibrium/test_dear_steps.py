@@ -6,7 +6,7 @@ from landscapes import exact_time, inertial, quartic, x
 from support import assert_agrees
 
 import torchrare as tr
-from torchrare.methods.equilibrium.stepper import ForceKeeper
+from torchrare.methods.equilibrium.stepper import ForceKeeper, stiffness_along
 
 
 def crowded_well(idle=319):
@@ -50,3 +50,21 @@ def test_a_kept_force_leaves_the_steps_as_they_are():
         states, (kept,) = stepper.step(states, kept, noise)
         plain = dynamics.step(plain, noise)
     assert torch.equal(states, plain)
+
+
+def test_a_narrow_barrier_keeps_the_walkers_step_short():
+    """The wells allow a step four times as long, which would make the time 10% too short."""
+
+    def potential(q):
+        bump = torch.exp(-200 * q[:, 0] ** 2)
+        return 0.5 * ((q[:, 0] ** 2 - 1) ** 2 + bump + q[:, 1:].square().sum(1))
+
+    start = torch.zeros(2, 160).index_put_((torch.tensor(0), torch.tensor(0)), torch.tensor(-1.0))
+    dynamics = tr.Underdamped(potential, beta=10, dt=0.02, friction=1.0)
+    problem = tr.Transition(dynamics, start, lambda s: x(s) < -0.9, lambda s: x(s) > 0.9)
+    result = tr.reactive_flux(problem, x, learn=False, rel_error=0.3)
+    assert result.diagnostics["walker_step"] == 1
+    states = start.repeat(512, 1, 1)
+    states[:, 0, 0] = torch.linspace(-1, 1, 512)
+    at_the_top = 202 * 0.02**2
+    assert 0.8 * at_the_top < stiffness_along(dynamics, x, states) < at_the_top

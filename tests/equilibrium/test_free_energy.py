@@ -148,3 +148,12 @@ def test_two_variables_that_both_hide_the_barrier():
     potential = disguised_well().dynamics.potential
     problem = inertial(lambda q: potential(q) + 8 * q[:, 2] ** 2, [0.0, -1.0, 0.0], dt=0.05, of=y)
     assert "hidden-barrier" in tr.free_energy(problem, pair, runs=8).warning_codes
+
+
+def test_profiles_along_different_variables_are_not_pooled():
+    problem = well(tilt=1.0)
+    first = tr.free_energy(problem, x, runs=16)
+    merged = tr.merge(first, tr.free_energy(problem, lambda s: x(s) + 1, runs=8, seed=1))
+    assert len(merged.per_run) == 24 and merged.settings["variables"] == ["variable"]
+    for name in ("points", "free_energy"):
+        torch.testing.assert_close(merged.arrays[name], first.arrays[name], equal_nan=True)

@@ -218,3 +218,15 @@ def test_a_conservative_force_needs_no_potential():
 def test_bad_input(arguments, cause):
     with pytest.raises(tr.TorchrareError, match=cause):
         tr.reactive_flux(**{"problem": well(), "coordinate": x, "learn": False} | arguments)
+
+
+def test_profiles_along_learned_coordinates_are_not_pooled():
+    first, second = (tr.reactive_flux(well(), x, runs=8, seed=seed) for seed in range(2))
+    profiles = (one.arrays["free_energy"] for one in (tr.merge(first, second), first))
+    torch.testing.assert_close(*profiles, equal_nan=True)
+
+
+def test_a_start_from_which_no_path_falls_back_is_warned_of():
+    problem = replace(well(), start=[[0.6], [2.0]])
+    result = tr.reactive_flux(problem, x, learn=False, runs=8)
+    assert "start-beyond-barrier" in result.warning_codes

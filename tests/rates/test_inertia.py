@@ -119,7 +119,8 @@ def test_the_dynamics_own_core_gives_way_to_a_if_it_is_never_reached(monkeypatch
     monkeypatch.setattr("torchrare.policy.CORE_SEARCH", 2**10)
     problem, sizes = well(), {"replicas": 32, "runs": 2}
     whole = tr.transition_time(problem, ahead, core=False, **sizes)
-    monkeypatch.setattr(tr.Underdamped, "at_rest", staticmethod(lambda x: position(x) < -5))
+    never = staticmethod(lambda x: position(x) < -5)
+    monkeypatch.setattr(tr.Underdamped, "at_rest", never, raising=False)
     result = tr.transition_time(problem, ahead, **sizes)
     assert "core-not-reached" in codes(result)
     assert torch.equal(result.arrays["states"], whole.arrays["states"])

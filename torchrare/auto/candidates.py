@@ -23,7 +23,7 @@ from torchrare.methods.sampling.guide import Guide
 from torchrare.methods.sampling.guided import GuidedPaths, guiding, weights_are_sound
 from torchrare.methods.sampling.independent import IndependentPaths, runs_for
 from torchrare.methods.splitting.ams import AdaptiveSplitting
-from torchrare.methods.splitting.levels import LevelByLevel, even_levels
+from torchrare.methods.splitting.levels import LevelByLevel, Stages, even_levels
 from torchrare.rates.exits import Sampling
 from torchrare.results.estimates import Estimate
 
@@ -296,6 +296,13 @@ class _PricedStages(LevelByLevel):
 
     def more_columns(self, steps: Tensor) -> Table:
         return {"level_steps": steps.cpu()}
+
+    def finish(self, state: Stages, runs: range) -> Table:
+        """With "path_steps", each run's unbiased estimate of the steps of a plain path."""
+        table = super().finish(state, runs)
+        begun = torch.nn.functional.pad(table["log_reached"][:, :-1], (1, 0)).exp()
+        steps = begun * table["level_steps"] / begun.new_tensor(self.efforts)
+        return table | {"path_steps": steps.sum(1)}
 
     def summarise(self, table: Table, method: str = "fixed_effort") -> Estimate:
         result = super().summarise(table, method)

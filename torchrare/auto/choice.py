@@ -65,13 +65,14 @@ class Choice:
             rough = rough or pilots.first(self.rough)
             if not rough.is_hopeless or all(pilot.is_hopeless for pilot in found):
                 rough = self._settled(rough, self._bar(found))
-        best = min(
-            [*found, rough] if rough else found,
-            key=lambda p: (self._handicapped(p), -p.probability.log_value),
-        )
+        best = self.cheapest([*found, rough] if rough else found)
         if self._brute_price() <= min(self._handicapped(best), sys.float_info.max):
             return None
         return pilots.grown(best, policy.PILOT_SHARE * self._brute_price())
+
+    def cheapest(self, found: list[Sample]) -> Sample:
+        """The pilot that plans the cheapest sample, with its doubts counted."""
+        return min(found, key=lambda p: (self._handicapped(p), -p.probability.log_value))
 
     def answer(self, pilot: Sample) -> Estimate:
         """The final sample, drawn once and kept whatever it shows.
@@ -161,7 +162,7 @@ class Choice:
         xi: Callable[..., Tensor] | None,
         allowance: float,
     ) -> list[Sample]:
-        """Set `committor`, and return the pilots that use it."""
+        """Set `committor`, and return the pilots that use it, if there is time for any."""
         pilots, sampler = self.pilots, self.pilots.sampler
         seed = sampler.job.seed_for("learn", len(pilots.samples))
         placement, max_steps = sampler.options.placement, sampler.process.max_steps
@@ -170,7 +171,8 @@ class Choice:
             settings = settings | {"seconds": max(policy.LEARNING_SHARE * pilots.time_left(), 1e-3)}
         self.committor = learned = learn(shared, xi, design, settings, self._scales(), allowance)
         self.training_steps, self._advice = self.training_steps + learned.steps, learned.warnings
-        return self._with_committor(learned)
+        is_late = pilots.time_left() < (1 - policy.SAMPLE_SHARE) * (pilots.seconds or 0)
+        return [] if is_late and self._last_ams().has_hits else self._with_committor(learned)
 
     @property
     def _device(self) -> torch.device:
@@ -207,6 +209,7 @@ class Choice:
         # A rough ξ may hide a channel that learning has found.
         is_rough = isinstance(pilot.candidate, Splitting) and pilot.candidate.xi is self.rough.xi
         doubts = (not pilot.is_sound) + (is_rough and self.committor is not None)
+        doubts += pilot.may_miss_waits
         return self.pilots.finishing(pilot) * policy.HANDICAP**doubts
 
     def _brute_price(self) -> float:

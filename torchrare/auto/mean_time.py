@@ -116,6 +116,7 @@ class _Chooser:
     asked: dict[str, Any]
     plain: Table = field(init=False)
     _step_price: float = field(init=False)
+    _plain_seconds: float = field(init=False)
 
     def take(self, route: str | None) -> tuple[str, str, Estimate]:
         """The route, the reason for it, and its result."""
@@ -129,12 +130,21 @@ class _Chooser:
         budget = policy.BRUTE_FORCE_STEPS if is_fused else policy.BRUTE_FORCE_STEPS_IF_SLOW
         self._step_price = step_seconds(paths.engine)
         if route == "brute-force":
-            self._run_whole(paths, budget)
+            if not self._run_whole(paths, budget):
+                raise TorchrareError(
+                    f"Only {int(self.plain['arrived'].sum())} of {policy.PLAIN_PATHS} plain paths "
+                    f"reached B in {float(self.plain['steps'].max()):.2g} steps each, so brute "
+                    f"force cannot answer in {self.context.seconds:g} s. Allow more, or leave out "
+                    "the route."
+                )
             return route, "Brute force was asked for.", self._brute_force(paths)
         black_box = self.options.problem.dynamics.black_box
         fewest = policy.PLAIN_STEPS_IF_BLACK_BOX if black_box else policy.PLAIN_STEPS
         dearest = policy.PLAIN_PILOT_SECONDS / self._step_price / policy.PLAIN_PATHS
         self._run_plain(paths, max(min(self._longest_mean(budget) / 4, dearest), fewest), "first")
+        # The pilots of another route could use up the time, and gain little on so short a wait.
+        if self.context.seconds is not None:
+            budget = max(budget, fewest / self._longest_mean(1.0))
         if route is None and self._is_affordable(paths, budget, "whole"):
             return self._plainly(paths, "")
         if route == "flux":
@@ -182,26 +192,37 @@ class _Chooser:
     def _run_plain(self, paths: PlainPaths, until: float, label: str) -> None:
         """A pilot of plain paths, which also gives the cycles."""
         until = min(math.ceil(until), paths.until)
-        pilot = replace(paths, until=until, seed=self.job.seed_for("plain", label))
-        self.plain = self.job.run(pilot, policy.PLAIN_PATHS)
-        self.context.steps += int(self.plain["steps"].sum())
+        self.plain, self._plain_seconds = self._timed(replace(paths, until=until), label)
 
-    def _run_whole(self, paths: PlainPaths, budget: float) -> None:
-        """A pilot whose paths all reach B. With `seconds`, they get ever more steps to do so."""
-        if self.context.seconds is None:
-            return self._run_plain(paths, paths.until, "whole")
-        until = budget / policy.PLAIN_PATHS
+    def _timed(
+        self, paths: PlainPaths, label: str, count: int = policy.PLAIN_PATHS
+    ) -> tuple[Table, float]:
+        """The table of `count` paths and, if there is a budget, the seconds that they took."""
+        left = self.context.time_left()
+        table = self.job.run(replace(paths, seed=self.job.seed_for("plain", label)), count)
+        self.context.steps += int(table["steps"].sum())
+        return table, 0.0 if left == math.inf else max(left - self.context.time_left(), 1e-6)
+
+    def _run_whole(self, paths: PlainPaths, budget: float) -> bool:
+        """Whether all paths of a pilot reach B. With `seconds`, they get ever more steps for it."""
+        until = paths.until if self.context.seconds is None else budget / policy.PLAIN_PATHS
         while True:
             self._run_plain(paths, until, "whole")
-            if self.plain["arrived"].all():
-                return None
-            if self.context.time_left(0.5) < 0 or until >= paths.until:
-                raise TorchrareError(
-                    f"Only {int(self.plain['arrived'].sum())} of {policy.PLAIN_PATHS} plain paths "
-                    f"reached B in {until:.2g} steps each, so brute force cannot answer in "
-                    f"{self.context.seconds:g} s. Allow more, or leave out the route."
-                )
+            is_whole = bool(self.plain["arrived"].all())
+            if is_whole or until >= paths.until or self.context.time_left(0.5) < 0:
+                return is_whole
             until *= 2
+
+    def _in_time(self, paths: PlainPaths, wanted: float) -> float:
+        """As many of the `wanted` paths as the budget allows. Few overstate the cost of each."""
+        count, took = policy.PLAIN_PATHS, self._plain_seconds
+        while (left := self.context.time_left()) < math.inf:
+            most = policy.SAMPLE_SHARE * max(left, 0) * count / took
+            if most >= wanted or policy.GROWTH * took > policy.PILOT_SHARE * left:
+                return min(wanted, most)
+            count *= policy.GROWTH
+            _, took = self._timed(paths, f"timing {count}", count)
+        return wanted
 
     def _plain_cost(self, paths: PlainPaths) -> float:
         """The steps that brute force would take, from a longer pilot if few paths arrived."""
@@ -235,7 +256,8 @@ class _Chooser:
 
     def _longest_mean(self, budget: float) -> float:
         """The most steps for a transition at which brute force stays within `budget`."""
-        return float(budget * self.asked["rel_error"] ** 2 / policy.BRUTE_FORCE_MARGIN)
+        paths = policy.BRUTE_FORCE_MARGIN / self.asked["rel_error"] ** 2
+        return float(budget / max(paths, policy.PLAIN_PATHS))
 
     def _is_affordable(self, paths: PlainPaths, budget: float, label: str) -> bool:
         longest = self._longest_mean(budget)
@@ -257,10 +279,7 @@ class _Chooser:
         noise = math.exp(4 / math.sqrt(len(steps)))  # Two standard errors.
         spread = noise * spread if spread > noise else min(max(noise * spread, 0.5), 1.0)
         wanted = policy.BRUTE_FORCE_MARGIN * spread / asked["rel_error"] ** 2
-        spent = (self.context.seconds or 0) - (left := self.context.time_left())
-        if left < math.inf:  # The pilots' time, compiling included, overstates the cost of a path.
-            wanted = min(wanted, 4 * len(steps) * max(left, 0) / spent)
-        wanted = max(wanted, policy.PLAIN_PATHS)
+        wanted = max(self._in_time(paths, wanted), policy.PLAIN_PATHS)
         count = math.ceil(wanted / policy.MOST_PLAIN_RUNS)
         runs = asked["runs"] or math.ceil(wanted / count)
         count = policy.PATHS_PER_PLAIN_RUN if asked["runs"] else count
@@ -305,9 +324,10 @@ class _Chooser:
         pilot, sampler = choice.best(), choice.pilots.sampler
         if pilot is None:
             assert plain is not None
-            self.context.steps += sampler.steps + choice.training_steps
-            self._run_whole(plain, policy.BRUTE_FORCE_STEPS)
-            return self._plainly(plain, ", and the pilots of splitting foretold more")
+            if self._run_whole(plain, policy.BRUTE_FORCE_STEPS):
+                self.context.steps += sampler.steps + choice.training_steps
+                return self._plainly(plain, ", and the pilots of splitting foretold more")
+            pilot = choice.cheapest(choice.pilots.samples)  # Plain paths were too slow for it.
         result = choice.answer(pilot)
         self.context.steps += result.steps
         assert sampler.cycles is not None
@@ -321,8 +341,10 @@ class _Chooser:
             steps = time.value / self.options.problem.dynamics.dt
             if plain is None or policy.LONGEST_WAIT * steps > plain.engine.process.max_steps:
                 return math.inf
-            paths = max(policy.PLAIN_PATHS, 1 / self._longest_mean(1.0)) + policy.PLAIN_PATHS
-            return paths * steps * self._step_price
+            each = steps * self._step_price
+            if 2 * policy.PLAIN_PATHS * each > (self.context.seconds or math.inf):
+                return math.inf
+            return (1 / self._longest_mean(1.0) + policy.PLAIN_PATHS) * each
 
         return price
 

@@ -71,24 +71,24 @@ class Pilots:
         return pilot
 
     def tuned(self, pilot: Sample, most: float) -> Sample:
-        """`pilot` of AMS; or if AMS would be dear, one that reads ξ less or has unequal stages."""
+        """`pilot` of AMS; or if it is dear or misses waits, one with stages or fewer readings."""
         splitting = pilot.refined()
         assert isinstance(splitting, Splitting)
-        if pilot.is_hopeless or self.finishing(pilot) < policy.WORTH_TUNING:
+        is_due = pilot.may_miss_waits
+        if pilot.is_hopeless or not (is_due or self.finishing(pilot) >= policy.WORTH_TUNING):
             return pilot
         tried = (p.candidate for p in self.samples if isinstance(p.candidate, Staged))
         if any(staged.xi is splitting.xi for staged in tried):
             return pilot
-        if (
-            pilot.price > most
-            or self.affordable(pilot, pilot.size, policy.PILOT_SHARE) < pilot.size
-        ):
+        if (pilot.price > most and not is_due) or self.affordable(
+            pilot, pilot.size, policy.PILOT_SHARE
+        ) < pilot.size:
             return pilot
         if splitting.period == 1:
             splitting = replace(splitting, period=self._period(splitting, pilot.probability))
         staged = Staged.after(splitting, pilot.probability)
         equal = self._pilot(staged, min(pilot.size, staged.usual))
-        if staged.gain(equal.probability, equal.steps_per_start) >= policy.STAGING_GAIN:
+        if is_due or staged.gain(equal.probability, equal.steps_per_start) >= policy.STAGING_GAIN:
             return self._pilot(equal.refined(), staged.least)
         is_same = splitting.kernel == pilot.candidate.kernel
         return pilot if is_same else self._pilot(splitting, pilot.size)

@@ -54,6 +54,11 @@ class Sample:
         return self.has_hits and self.candidate.is_sound(self.probability)
 
     @property
+    def may_miss_waits(self) -> bool:
+        """Whether it is a time that only fixed stages can be trusted with."""
+        return "long-cycles-unseen" in self.result.warning_codes
+
+    @property
     def steps_per_start(self) -> float:
         """Those of the cycles that give a start, if any do."""
         return (self.result.steps - self.probability.steps) / (self.shape.runs * self.shape.starts)

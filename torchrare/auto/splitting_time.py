@@ -18,6 +18,7 @@ from torchrare.problems import StateFunction
 from torchrare.rates.core import find_core
 from torchrare.rates.cycles import choose_burn_in
 from torchrare.rates.exits import open_cycles, rough_exits
+from torchrare.rates.first_passages import split_off_start
 from torchrare.results.estimates import Estimate
 
 
@@ -45,9 +46,10 @@ def prepare_splitting(
     cycle_price = policy.FEWEST_CYCLES * policy.USUAL_CYCLE * sampler.step_price(rough)
     walkers = min(policy.MOST_WALKERS, policy.CHEAP_SECONDS / cycle_price)
     cycles.replicas = int(max(policy.FEWEST_WALKERS, walkers))
+    cycles, entering = split_off_start(job, cycles)
     cycles.burn_in, settling = choose_burn_in(job, cycles, core.stay)
     outside, leaving = rough_exits(job, problem, cycles, core)
-    sampler.cycles, sampler.steps = cycles, core.steps + settling + leaving
+    sampler.cycles, sampler.steps = cycles, core.steps + entering + settling + leaving
     given = xi if isinstance(xi, Committor) else None
     design = Design(outside, None if given else features)
     return Choice(Pilots(sampler, *target), xi, rough, given, design, brute_force)

@@ -1,5 +1,6 @@
 """The named inputs of a committor that reads positions alone."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,8 +38,12 @@ class PositionInputs:
         """The user's `features`, or else the dynamics' own, or else all positions."""
         for name, one in features.items() if isinstance(features, Mapping) else ():
             check.function(f"The feature {name!r}", one)
-        if features is not None and not (isinstance(features, Mapping) and features):
-            check.function("features", features)
+        is_named = isinstance(features, Mapping) and features
+        if not (features is None or callable(features) or is_named):
+            raise TorchrareError(
+                "features must be a function of the states, or a dict of one or more named "
+                f"functions, but it is {reprlib.repr(features)}."
+            )
         own = dynamics.position_features if features is None else features
         source = "positions" if own is None else "dynamics" if features is None else "given"
         recipe = {"source": source, "guide": None, "period": 0.0, "momenta": dynamics.has_momenta}

@@ -107,3 +107,8 @@ def _names_generator(sampler: Any) -> bool:
         return "generator" in inspect.signature(sampler).parameters
     except (TypeError, ValueError):
         return False
+
+
+def sampler_of(states: Tensor) -> Callable[[int], Tensor]:
+    """A start that is any one of `states`."""
+    return lambda n: states[torch.randint(len(states), (n,), device="cpu")]

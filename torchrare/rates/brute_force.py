@@ -16,7 +16,8 @@ from torchrare.jobs import Job, Table
 from torchrare.methods.options import Options
 from torchrare.methods.reactive import Reactive
 from torchrare.problems import Transition
-from torchrare.results.estimates import Estimate, conditional_mean, from_runs
+from torchrare.results.caveats import start_beyond_barrier
+from torchrare.results.estimates import Estimate, conditional_mean, from_runs, with_warnings
 
 # The first tallies of a path: its returns to A, its steps in A, and its steps since it last came
 # back to A and since it was last there.
@@ -100,6 +101,8 @@ def brute_force(job: Job, paths: PlainPaths, runs: int) -> Estimate:
     }
     result = replace(result, observables=observables, arrays=arrays)
     result = with_cycles(result, table, dt, mean(dt * table["since_return"], "time"))
+    if result.steps and not (table["inside"].any() or table["loops"].any()):
+        result = with_warnings(result, start_beyond_barrier(len(table["steps"])))
     return replace(result, settings={"runs": runs, "paths": runs * paths.replicas})
 
 

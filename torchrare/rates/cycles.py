@@ -68,6 +68,7 @@ class Cycles:
     Attributes:
         outward: The engine of `leaving`; the surface is at its level `surface`.
         engine: The engine of the transition itself.
+        origin: The problem's start, if `start_law` is instead where paths from it enter A.
     """
 
     outward: Engine
@@ -78,6 +79,7 @@ class Cycles:
     burn_in: int
     cycles: int
     seed: int
+    origin: Any = None
 
     def __post_init__(self) -> None:
         self.bytes_per_run = self.replicas * (self.cycles + 4) * self.engine.replica_bytes

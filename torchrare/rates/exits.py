@@ -14,14 +14,16 @@ from torchrare.engine.backends import open_engine
 from torchrare.engine.base import Engine
 from torchrare.engine.probe import PROBE_ROWS
 from torchrare.engine.process import Process
-from torchrare.engine.starts import Starts, draw_starts
+from torchrare.engine.starts import Starts, draw_starts, sampler_of
 from torchrare.every import Every
 from torchrare.jobs import Job, Simulation, Table
 from torchrare.methods.reactive import Reactive
 from torchrare.problems import StateFunction, Transition
 from torchrare.rates.core import Core
 from torchrare.rates.cycles import Cycles, leaving
-from torchrare.results.estimates import Estimate
+from torchrare.rates.first_passages import start_terms
+from torchrare.results.caveats import Caveat
+from torchrare.results.estimates import Estimate, with_warnings
 from torchrare.results.formulas import from_terms
 
 
@@ -65,16 +67,12 @@ def rough_exits(
     burn_in = policy.LEARNING_CYCLES if core.inside is None else policy.LEARNING_BURN_IN
     cycles = replace(cycles, burn_in=burn_in, cycles=policy.LEARNING_CYCLES)
     if core.visited is not None:
-        cycles = replace(cycles, start_law=_sampler_of(core.visited))
+        cycles = replace(cycles, start_law=sampler_of(core.visited))
     if problem.dynamics.black_box:
         cycles = replace(cycles, replicas=policy.WALKERS_IF_BLACK_BOX)
     table = job.run(replace(cycles, seed=job.seed_for("exits")), 1)
     exits = table["exits"].flatten(0, 2)
-    return replace(problem, start=_sampler_of(exits)), int(table["steps"].sum())
-
-
-def _sampler_of(states: Tensor) -> Callable[[int], Tensor]:
-    return lambda n: states[torch.randint(len(states), (n,), device="cpu")]
+    return replace(problem, start=sampler_of(exits)), int(table["steps"].sum())
 
 
 @dataclass(frozen=True)
@@ -116,16 +114,46 @@ def sample_time(
         "loop_time": dt * loop_steps / loops.clamp(min=1),
         "reactive_time": dt * table["out_steps"] + table["mean/duration"],
     }
+    if "path_steps" in table:  # Stages also follow the excursions that plain cycles seldom make.
+        p, cycle = (
+            table["log_value"].exp(),
+            out_steps[:, turn].double().mean(1) + table["path_steps"],
+        )
+        returning = dt * cycle - (p * terms["reactive_time"]).nan_to_num(0)
+        terms["loops"] = returned[0].numel() * (1 - p).clamp(min=0)
+        terms["loop_time"] = torch.where(p < 1, returning / (1 - p), 0)
+    formula, steps = "mean_time", probability.steps + int(walk["steps"].sum())
+    if cycles.origin is not None:
+        first, spent = start_terms(job, cycles, runs, -(-replicas // policy.EXITS_PER_START_PATH))
+        formula, terms, steps = "mean_time_from_start", terms | first, steps + spent
     result = from_terms(
-        "mean_time",
+        formula,
         terms,
         method="transition_time",
         backend=paths.engine.name,
-        steps=probability.steps + int(walk["steps"].sum()),
+        steps=steps,
         warnings=probability.warnings,
         diagnostics=probability.diagnostics,
         arrays=probability.arrays,
         paths=probability.paths,
     )
     result = replace(result, observables=result.observables | probability.observables)
+    if "path_steps" not in table and "duration" in result.observables:
+        result = with_warnings(result, *_unseen_wells(result, walk, dt))
     return TimeSample(result, probability)
+
+
+def _unseen_wells(result: Estimate, walk: Table, dt: float) -> list[Caveat]:
+    """A warning if a cycle as long as a reactive path would matter, and too few were seen."""
+    long = result.observables["duration"].value / dt
+    cycles = walk["out_steps"].double() + walk["back_steps"]
+    seen, share = int((cycles > long / 4).sum()), long / float(cycles.sum().clamp(min=1))
+    if seen >= policy.FEWEST_LONG_CYCLES or not share > result.rel_error:
+        return []
+    text = (
+        f"A reactive path lasts {long:.2g} steps, and only {seen} of {cycles.numel():,} plain "
+        "cycles came near that. If paths wait in a well between A and B, and often return from it, "
+        "the time is too short. Ask for more precision, or use estimate_time without runs=, which "
+        "can sample those waits."
+    )
+    return [Caveat("long-cycles-unseen", text)]

@@ -27,6 +27,7 @@ from torchrare.progress import Progress
 from torchrare.rates.core import Core, find_core
 from torchrare.rates.cycles import Cycles, choose_burn_in, place_surface
 from torchrare.rates.exits import must_start_at_exits, open_cycles, rough_exits, sample_time
+from torchrare.rates.first_passages import split_off_start
 from torchrare.results.caveats import Caveat
 from torchrare.results.estimates import Estimate
 
@@ -137,6 +138,8 @@ def transition_time(
         walkers = -(-replicas // policy.EXITS_PER_WALKER)
         share = walkers * (runs or policy.TIME_RUNS) // 4
         cycles.replicas = min(policy.MOST_WALKERS, max(policy.FEWEST_WALKERS, share))
+        cycles, spent = split_off_start(job, cycles)
+        steps += spent
         if region is None:
             cycles.surface, spent = place_surface(job, cycles) if level is None else (level, 0)
             steps += spent

@@ -115,8 +115,43 @@ def mean_time(terms: Terms, **fields: Any) -> Estimate:
     )
 
 
+def mean_time_from_start(terms: Terms, **fields: Any) -> Estimate:
+    """The first passage from the start, plus `mean_time` from A for the paths that enter it.
+
+    The observables count that passage as one more cycle, so they keep to the same formula.
+
+    Args:
+        terms: Also, of each run's plain paths from the start: the share "start_kept" that enter A
+            first; and "start_to_a" and "start_to_b", the two parts of their mean duration.
+    """
+    from_a = mean_time(terms, **fields)
+    kept, to_a, to_b = (float(terms[f"start_{name}"].mean()) for name in ("kept", "to_a", "to_b"))
+    if from_a.value == math.inf:
+        return from_a
+    times = terms["start_to_a"] + terms["start_to_b"]
+    value = to_a + to_b + kept * from_a.value
+    of_start, _ = error_of_mean(times + terms["start_kept"] * from_a.value)
+    relative = math.hypot(kept * from_a.std_error, of_start) / value
+
+    def moved(old: Estimate, new: float, share: float | None = None) -> Estimate:
+        share = old.rel_error if share is None else share
+        log = math.log(new) if new > 0 else -math.inf
+        return replace(old, value=new, std_error=new * share, log_value=log, rel_error=share)
+
+    rate, p, loop, last = (from_a.observables[name] for name in ("rate", "p", "T1+T2", "T1+T3"))
+    observables = {
+        "rate": moved(rate, 1 / value, relative),
+        "p": moved(p, p.value / (p.value + kept), relative),
+        "T1+T2": moved(loop, p.value * to_a / (kept or 1) + (1 - p.value) * loop.value),
+        "T1+T3": moved(last, to_b + kept * last.value),
+    }
+    per_run = times + terms["start_kept"] * from_a.per_run
+    return replace(moved(from_a, value, relative), per_run=per_run, observables=observables)
+
+
 FORMULAS: dict[str, Callable[..., Estimate]] = {
     "mean_time": mean_time,
+    "mean_time_from_start": mean_time_from_start,
     "reactive_flux": time_from_flux,
     "free_energy": free_energy_difference,
 }

@@ -69,6 +69,7 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
         for name, value in largest.settings.items()
         if all(repr(part.settings.get(name)) == repr(value) for part in parts)
     }
+    settings |= {name: largest.settings[name] for name in {"variables"} & largest.settings.keys()}
     for name in ("runs", "paths"):
         if all(isinstance(part.settings.get(name), int) for part in parts):
             settings[name] = sum(part.settings[name] for part in parts)
@@ -160,7 +161,7 @@ def _combine(parts: list[Estimate]) -> tuple[Estimate, Tensor]:
     shared: dict[str, Any] = {"method": methods[0], "backend": parts[0].backend}
     pooling = parts[0].pooling if len({part.pooling for part in parts}) == 1 else "runs"
     if pooling != "runs" and has_formula(parts[0]):
-        return from_terms(pooling, terms_of(*parts), **shared), runs
+        return from_terms(pooling, _on_one_variable(parts, int(runs.argmax())), **shared), runs
     if pooling == "hits":
         hits, trials = ([getattr(p.error_law, n) for p in parts] for n in ("hits", "trials"))
         return from_hits(sum(hits), sum(trials), **shared), _shares(trials)
@@ -174,6 +175,28 @@ def _combine(parts: list[Estimate]) -> tuple[Estimate, Tensor]:
     _require_errors(parts)
     weights = _shares(_efforts(parts))
     return replace(_weighted_mean(parts, weights), pooling=pooling), weights
+
+
+def _on_one_variable(parts: list[Estimate], chosen: int) -> dict[str, Tensor]:
+    """The terms of all `parts`, less any profile along another variable than the `chosen` one's."""
+
+    def variables(part: Estimate) -> dict[str, str]:
+        functions = part.provenance.get("functions", {})
+        own = {key: text for key, text in functions.items() if not key.startswith("observables")}
+        return own | {"labels": str(part.settings.get("variables"))}
+
+    terms, own = terms_of(*parts), variables(parts[chosen])
+    if "density" not in terms:
+        return terms
+    rows = torch.arange(len(terms["density"]), device="cpu").split([len(p.per_run) for p in parts])
+    for number, part in enumerate(parts):
+        is_learned = part.settings.get("learn") or parts[chosen].settings.get("learn")
+        is_other = own.keys() != variables(part).keys() or differences(own, variables(part))
+        if number != chosen and (is_learned or is_other):  # Each job learns a logit of its own.
+            terms["density"][rows[number]] = math.nan
+            for name in {"points", "second_points"} & terms.keys():
+                terms[name][rows[number]] = terms[name][rows[chosen][0]].clone()
+    return terms
 
 
 def _across_methods(parts: list[Estimate], methods: list[str]) -> tuple[Estimate, Tensor]:

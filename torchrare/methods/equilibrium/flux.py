@@ -17,6 +17,7 @@ from torchrare.methods.equilibrium.stays import Stays
 from torchrare.methods.equilibrium.walker import Snapshots
 from torchrare.methods.equilibrium.walks import Itinerary, sample_in
 from torchrare.methods.reactive import Reactive
+from torchrare.results.caveats import start_beyond_barrier
 from torchrare.results.estimates import Estimate, with_warnings
 from torchrare.results.formulas import from_terms
 from torchrare.storage.codec import stored_as
@@ -251,6 +252,7 @@ def sample_flux(
     if not started.steps.any() and started.side.all():
         return with_warnings(result, stays.started_in_b()), crossings
     doubts: list[Caveat] = list(plan.doubts)
+    doubts += [start_beyond_barrier(len(started.side))] * bool(started.side.all())
     if not pilot.doubts:
         doubts += census.equilibrium_doubts(
             size, table["sum/signatures"], sums["mass_a"], sums["flux"]

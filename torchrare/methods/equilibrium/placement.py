@@ -90,7 +90,8 @@ def place_from_start(
         context.pace = context.safe_pace(settled.states)
         placement = place(own, states, whole=whole, depth=depth, heat=heat)
         # The way may be stiffer than the start. One less would be within the noise.
-        if context.pace > 1 and (pace := context.safe_pace(placement.states)) < 0.7 * context.pace:
+        pace = context.safe_pace(placement.states, own.variables) if context.pace > 1 else 1
+        if pace < 0.7 * context.pace:
             context.pace = pace
             placement = place(own, placement.states, whole=whole, depth=depth, heat=heat)
         # Windows may have pushed a state into a part of A that the start never reaches.

@@ -8,8 +8,10 @@ from torch import Tensor
 from torchrare.constants import like
 from torchrare.dynamics import Reversible, Underdamped
 from torchrare.engine import memory
+from torchrare.problems import StateFunction
 
 _FEWEST_POSITIONS = 16  # The force on fewer costs about as much as their noise.
+_STATES_PER_PLACE = 8  # Their median ignores a collision.
 
 
 def is_baoab(dynamics: Reversible) -> bool:
@@ -22,6 +24,24 @@ def stiffness(dynamics: Underdamped, positions: Tensor) -> float:
     mass = like(dynamics.mass, positions) if isinstance(dynamics.mass, Tensor) else dynamics.mass
     squares = (_forces(dynamics, positions).square() / mass).mean(0)
     return dynamics.beta * dynamics.dt**2 * float(squares.nan_to_num(math.inf).max())
+
+
+def stiffness_along(dynamics: Underdamped, variable: StateFunction, states: Tensor) -> float:
+    """The largest (ω dt)² of the motion along `variable`, at any place on the way.
+
+    A narrow barrier holds few of the `states`, so a mean over all would hide it.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        states = states.clone().requires_grad_()
+        values = variable(states)
+        slope = torch.autograd.grad(values.sum(), states)[0][:, 0]
+    mass = like(dynamics.mass, states) if isinstance(dynamics.mass, Tensor) else dynamics.mass
+    size = (dynamics.beta * slope.square() / mass).reshape(len(slope), -1).sum(1).sqrt()
+    move = dynamics.dt * slope / mass / size.view(-1, *[1] * (slope.dim() - 1))  # A thermal step.
+    behind, ahead = (_forces(dynamics, states.detach()[:, 0] + sign * move) for sign in (-1, 1))
+    squares = dynamics.beta / 2 * ((behind - ahead) * move).reshape(len(move), -1).sum(1)
+    places = squares.nan_to_num(0)[values.detach().argsort()].split(_STATES_PER_PLACE)
+    return max(abs(float(place.median())) for place in places)
 
 
 def _forces(dynamics: Underdamped, positions: Tensor) -> Tensor:

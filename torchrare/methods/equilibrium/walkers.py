@@ -22,7 +22,7 @@ from torchrare.errors import Caveat, NoEquilibrium, TorchrareError
 from torchrare.jobs import Job, Table
 from torchrare.methods.equilibrium.axes import unit_axis
 from torchrare.methods.equilibrium.bias import Bias, BiasEnergy
-from torchrare.methods.equilibrium.stepper import is_baoab, stiffness
+from torchrare.methods.equilibrium.stepper import is_baoab, stiffness, stiffness_along
 from torchrare.methods.equilibrium.walker import BiasedWalker, Snapshots
 from torchrare.methods.equilibrium.walks import Itinerary, Walks, sample_in
 from torchrare.problems import StateFunction, Transition
@@ -212,14 +212,15 @@ class WalkerContext:
         """The states of walkers, (n, 2, *shape), as the problem's, on its device."""
         return (states if self.dynamics.has_momenta else states[:, 0]).to(self.example)
 
-    def safe_pace(self, states: Tensor) -> int:
-        """The longest `pace` that suits these typical states of walkers."""
+    def safe_pace(self, states: Tensor, variables: Sequence[StateFunction] = ()) -> int:
+        """The longest `pace` that suits these states of walkers, spread along any `variables`."""
         if not (self.is_large and is_baoab(dynamics := self.dynamics)):
             return 1
         assert isinstance(dynamics, Underdamped)
         some = self.own_states(states[:: -(-len(states) // _PROBED)])
         allowed = policy.STIFFNESS_PER_ERROR * min(self.error, policy.FULL_SIZE_ERROR)
-        factor = math.sqrt(allowed / max(stiffness(dynamics, some[:, 0]), 1e-30))
+        along = (stiffness_along(dynamics, one, self.own_states(states)) for one in variables)
+        factor = math.sqrt(allowed / max(stiffness(dynamics, some[:, 0]), *along, 1e-30))
         return min(max(round(factor), 1), policy.LONGEST_STEP)
 
     def tune(self, bias: Bias) -> None:
