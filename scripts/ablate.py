@@ -50,14 +50,13 @@ MECHANISMS: dict[str, tuple[str, Switch]] = {
     "starts-at-branches": ("queue", without_source("branches")),
     "starts-on-paths": ("leaps", without_source("frames")),
     "guided-bursts": ("channels", without("committor.bursts.suitable_guide")),
-    "burst-scatter": ("queue", with_policy(BURST_SCATTER=1e9)),
+    "burst-scatter": ("inertia", with_policy(BURST_SCATTER=1e9)),
     "first-fit": ("channels", without("committor.learning.rounds.fit_guesses")),
-    "gain": ("queue", with_policy(OUTPUT_RANGE=math.inf)),
-    "earlier-rounds": ("channels", with_policy(ROUNDS_KEPT=1)),
+    "gain": ("deep", with_policy(OUTPUT_RANGE=math.inf)),
+    "earlier-rounds": ("leaps", with_policy(ROUNDS_KEPT=1)),
     "pull-bounds": ("queue", with_policy(WILD_PULL=1e9, LEAST_PULL_NOISE=0.0)),
-    "least-curvature": ("queue", with_policy(LEAST_CURVATURE=1e-12)),
     "ridge": ("queue", with_policy(RIDGE=0.0)),
-    "sparsity": ("idle", with_policy(SPARSITY=0.0)),
+    "sparsity": ("leaps", with_policy(SPARSITY=0.0)),
     "gauss-newton": ("idle", with_policy(MOST_PARAMETERS=0)),
     "fewest-rounds": ("channels", with_policy(FEWEST_ROUNDS=1)),
     "stop-when-stalled": ("inertia", with_policy(PROGRESS=math.inf)),
@@ -99,6 +98,7 @@ def problems() -> dict[str, tr.Transition]:
         "idle": tr.Transition(
             tr.Diffusion(maier_stein, 0.02**0.5, 0.02), [-0.75] + [0] * 5, *discs
         ),
+        "deep": tr.systems.double_well(beta=120).problem,
         "rough": tr.systems.drifted_brownian(beta=8).problem,
         "queue": tr.systems.tandem_queue(capacity=40).problem,
         "well": tr.Transition(

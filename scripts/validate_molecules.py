@@ -124,8 +124,9 @@ def amide() -> bool:
 def flux_against_brute_force(
     name: str, problem: tr.Transition, xi: StateFunction, learn: bool
 ) -> bool:
-    flux = measured(f"{name}, flux, ps", lambda: tr.reactive_flux(problem, xi, learn=learn))
-    return compare(flux, measured("  brute force, ps", lambda: brute_force_time(problem, 400)))
+    asked = {"learn": learn, "rel_error": 0.02}
+    flux = measured(f"{name}, flux, ps", lambda: tr.reactive_flux(problem, xi, **asked))
+    return compare(flux, measured("  brute force, ps", lambda: brute_force_time(problem, 2000)))
 
 
 def dimer() -> molecules.Molecule:

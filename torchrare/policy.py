@@ -114,7 +114,6 @@ RIDGE = 0.5  # The precision of the prior on every parameter, whose own scale is
 SPARSITY = 4.0
 LEAST_USE = 1e-3  # So that an input that was removed can come back.
 WILD_PULL, LEAST_PULL_NOISE = 2.0, 1e-3  # They bound the noise that scales the prior.
-LEAST_CURVATURE = 0.15  # The loss is flat where q is far too high, and steps would be unbounded.
 # Marquardt's damping. It rises faster than it falls, as a refused step wastes an evaluation.
 FIRST_DAMPING, DAMPING_FALL, DAMPING_RISE, DAMPING_TRIALS = 1e-3, 3, 5, 8
 ADAM_STEPS, ADAM_BATCH = 60, 512  # They stand for one iteration: about four passes over the data.

@@ -130,7 +130,7 @@ def _gauss_newton(
         decay = _prior(network, len(vector), not rough) * (noise + policy.LEAST_PULL_NOISE) / worth
         # This curvature would close each error in one step. Newton's would take one for each unit.
         secant = torch.where((error == 0) | rough, 1.0, pull / error)
-        root = (weights * secant.clamp(min=policy.LEAST_CURVATURE)).sqrt()
+        root = (weights * secant.clamp(min=1e-12)).sqrt()  # It is 0 where a target is.
         slope = -side * torch.expm1(log_h) * committor.gain.float() * root
         jacobian = network.jacobian(inputs).mul_(slope[:, None])
         gradient = (-weights * pull / root) @ jacobian + decay * vector
