@@ -11,6 +11,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import openmm
@@ -124,7 +125,7 @@ def amide() -> bool:
 def flux_against_brute_force(
     name: str, problem: tr.Transition, xi: StateFunction, learn: bool
 ) -> bool:
-    asked = {"learn": learn, "rel_error": 0.02}
+    asked: dict[str, Any] = {"learn": learn, "rel_error": 0.02}
     flux = measured(f"{name}, flux, ps", lambda: tr.reactive_flux(problem, xi, **asked))
     return compare(flux, measured("  brute force, ps", lambda: brute_force_time(problem, 2000)))
 

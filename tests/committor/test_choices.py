@@ -50,7 +50,7 @@ def test_a_common_event_gets_brute_force_and_little_else():
     assert result.method == "monte_carlo" and "Brute force" in result.notes[0]
     assert_agrees(result, BROWNIAN_P[1], precision=0.005)
     assert result.diagnostics["pilot_steps"] < result.steps / 4 and not result.warnings
-    assert result.diagnostics["training_steps"] == 0 and isinstance(result.committor, tr.Committor)
+    assert 0 < result.diagnostics["training_steps"] < result.steps / 2
 
 
 def test_an_event_that_is_all_but_sure_is_not_taken_for_sure():

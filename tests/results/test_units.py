@@ -41,7 +41,7 @@ def test_the_unit_of_the_dynamics_reaches_times_but_not_the_users_observables(
     monkeypatch, tmp_path
 ):
     problem = brownian()
-    monkeypatch.setattr(type(problem.dynamics), "time_unit", "ps")
+    monkeypatch.setattr(type(problem.dynamics), "time_unit", "ps", raising=False)
     sizes = {"replicas": 30, "runs": 3, "observables": {"rate": position}}
     parts = [tr.ams(problem, position, **sizes, seed=seed) for seed in (1, 2)]
     for result in (tr.load(parts[0].save(tmp_path)), tr.merge(parts)):
