@@ -241,3 +241,16 @@ def test_ctrl_c_stops_a_run(backend):
     with pytest.raises(KeyboardInterrupt):
         tr.ams(endless, position, max_steps=2 * 10**9, backend=backend, progress=press_once)
     assert pressed
+
+
+def test_a_far_probe_that_blew_up_is_excused_beside_a_large_counter():
+    from torchrare.engine.fused.step import _disagreement
+
+    state, crowded = torch.tensor([[1.0, 2.0, 2.0**24]]), torch.tensor([False])
+
+    def verdict(position):
+        moved = torch.tensor([[position, 2.0, 2.0**24]])
+        eager, compiled = (moved, torch.tensor([-18.0])), (moved, torch.tensor([-torch.inf]))
+        return _disagreement(("state", "level"), state, (eager, compiled, eager), crowded, far=True)
+
+    assert verdict(1e9) is None and verdict(1.5) == "level"

@@ -52,6 +52,7 @@ class Choice:
     brute_force: Callable[[Estimate], float]
     training_steps: int = 0
     notes: list[str] = field(default_factory=list)
+    _rivals: list[Sample] = field(default_factory=list)  # Pilots from before learning.
     _advice: list[str] = field(default_factory=list)
 
     def best(self) -> Sample | None:
@@ -135,6 +136,7 @@ class Choice:
         if allowance < least and not is_due:
             self.notes.append("No committor was learned, as that would have cost too much.")
             return rough, []
+        self._rivals = [rough]
         found = self._learn(self.design.narrowed(), _BRIEF, self.xi, allowance)
         more = policy.GROWTH * min(allowance, max(brief, policy.FEW_SECONDS))
         due = 0.0 if any(map(self._is_trusted, [rough, *found])) else more
@@ -182,13 +184,15 @@ class Choice:
         pilots = self.pilots
         splitting = pilots.first(Splitting(committor))
         found = []
-        if guided := pilots.guided(committor, splitting, bar := self._bar([splitting])):
+        if guided := pilots.guided(
+            committor, splitting, bar := self._bar([*self._rivals, splitting])
+        ):
             found.append(pilots.grown(guided, policy.PILOT_SHARE * bar, rival=bar))
         if (
             not found
             or self._handicapped(found[0]) > pilots.finishing(splitting) / policy.STAGING_GAIN
         ):
-            splitting = self._settled(splitting, self._bar(found))
+            splitting = self._settled(splitting, self._bar([*self._rivals, *found]))
         return [*found, splitting]
 
     def _settled(self, pilot: Sample, bar: float, most: float = math.inf) -> Sample:

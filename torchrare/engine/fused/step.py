@@ -135,6 +135,9 @@ def _disagreement(
             excused = (blown_up[0] & blown_up[1]) | crowded[:, None]
             if far:  # Such as a molecule whose constraints can no longer be solved.
                 excused |= (wobble > 1e-3 * scale) | blown_up[0] | blown_up[1]
+                # A large counter in the state must not hide that its other numbers blew up.
+                own = 1 + before.abs() + before.abs().median(1, keepdim=True).values
+                excused |= (want.abs() > 1e3 * own).any(1, True)
         else:
             scale = want.abs().nan_to_num(0, 0).masked_fill(excused, 0).amax(0) + 0.1
         tolerance = 2e-4 * scale + 64 * epsilon * want.abs() + 16 * wobble
