@@ -17,6 +17,8 @@ TIME_PILOT_RUNS, TIME_MARGIN = 24, 1.7  # They give the variance to 30%, which t
 # From a start outside A. With fewer hits in the usual 1,024 paths, the time is under 1% too long.
 START_PATHS_PER_WALKER, FEWEST_DIRECT_HITS = 4, 3
 EXITS_PER_START_PATH = 8  # A first passage has far less variance than a replica of splitting.
+ENTRIES_PER_RUN = 4  # Where few paths fall to A, they are the whole of the time.
+LONG_PASSAGE = 20  # In cycles. A shorter one is lost among the thousands that make it rare.
 FEWEST_LONG_CYCLES = 5  # With so many, the error bar knows of them.
 CLEAR_MISS = 1.25  # The error bar of 32 runs is itself uncertain by half of this excess.
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +14,26 @@ from torchrare.errors import TorchrareError
 
 StateFunction = Callable[[Tensor], Tensor]
 
-_UNLESS_DECLARED = {"time_unit": "", "features": None, "at_rest": None}
+
+class _Default:
+    """Unlike an attribute of the class, it hides no submodule and is no default of a dataclass."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        if instance is None:
+            raise AttributeError(self.name)
+        try:
+            return instance.__getattr__(self.name)
+        except AttributeError:
+            return self.value
+
+
+_unless_declared: Callable[[Any], Any] = _Default
 
 
 class Dynamics(ABC):
@@ -38,23 +57,9 @@ class Dynamics(ABC):
     black_box_rows: int = 16
     read_frames: Callable[[Any], Tensor] | None = None
     inertia_time: float = 0.0
-    time_unit: str
-    features: StateFunction | None
-    at_rest: StateFunction | None
-
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name: str) -> Any:
-            # As attributes of the class, these defaults would hide a subclass's submodules, and
-            # become the defaults of its dataclass fields.
-            try:
-                if hasattr(super(), "__getattr__"):
-                    return super().__getattr__(name)
-                return object.__getattribute__(self, name)
-            except AttributeError:
-                if name not in _UNLESS_DECLARED:
-                    raise
-                return _UNLESS_DECLARED[name]
+    time_unit: str = _unless_declared("")
+    features: StateFunction | None = _unless_declared(None)
+    at_rest: StateFunction | None = _unless_declared(None)
 
     @abstractmethod
     def step(self, state: Tensor, noise: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """Parts of a transition time that plain cycles hardly ever meet."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -53,3 +55,16 @@ def test_waits_in_a_well_that_cycles_seldom_enter():
     odds = np.cumprod([1.0] + [(1 - up) / up for up in ups[1:]])
     p, last = 1 / odds.sum(), result.observables["T1+T3"].value
     assert_agrees(result.observables["T1+T2"], (truth - last) / (1 / p - 1), precision=0.02)
+
+
+def test_a_start_from_which_few_paths_fall_back():
+    problem, truth = ladder([0.25] * 12 + [0.8] * 8, start=13)
+    assert_agrees(
+        tr.transition_time(problem, position, replicas=100, runs=64), truth, precision=0.1
+    )
+
+
+def test_a_start_that_takes_long_to_reach_a():
+    problem, truth = ladder([0.2] * 5 + [0.8] * 5 + [0.9999999] + [0.2] * 5 + [0.8] * 2, start=0)
+    problem = replace(problem, in_a=lambda x: x[:, 0] == 10)
+    assert_agrees(tr.transition_time(problem, position), truth, precision=0.03)

@@ -26,8 +26,9 @@ def plain(pull=0.02):
     return tr.MarkovChain(lambda x, g: x - pull * torch.tanh(x) + 0.2 * g)
 
 
-def test_a_dynamics_that_is_a_module_keeps_its_submodules():
-    class Learned(tr.Dynamics, nn.Module):
+@pytest.mark.parametrize("bases", [(tr.Dynamics, nn.Module), (nn.Module, tr.Dynamics)])
+def test_a_dynamics_that_is_a_module_keeps_its_submodules(bases):
+    class Learned(*bases):
         def __init__(self):
             nn.Module.__init__(self)
             self.features = nn.Tanh()

@@ -98,6 +98,8 @@ class Committor(nn.Module):
         warnings: Why the committor should be used with care.
     """
 
+    _unsaid: str | None = None  # A warning for its first use.
+
     def __init__(
         self,
         states: Tensor,
@@ -121,7 +123,6 @@ class Committor(nn.Module):
         self.steps = 0
         self.history: dict[str, Tensor] = {}
         self.warnings: list[str] = []
-        self._unsaid: list[str] = []
 
         with torch.no_grad():
             raw = self._raw_inputs(states, 0 if index is None else index).cpu().double()
@@ -165,8 +166,9 @@ class Committor(nn.Module):
 
     def inputs(self, states: Tensor, index: Tensor | int = 0) -> Tensor:
         """What the network is given: the standardised features and time, (n, f)."""
-        while self._unsaid:
-            warn(self._unsaid.pop())
+        if text := self._unsaid:
+            self._unsaid = None
+            warn(text)
         raw = self._raw_inputs(states, index)
         return (raw - like(self.center, raw)) * like(self.scale, raw)
 
@@ -344,7 +346,8 @@ class Committor(nn.Module):
         committor.steps, committor.history = stored["steps"], dict(stored["history"])
         committor.warnings = list(stored["warnings"])
         if not committor.steps:  # The estimate that holds a sketch had no need to warn of it.
-            committor._unsaid = [w for w in committor.warnings if Caveat.of(w).code == _SKETCH]
+            own = (text for text in committor.warnings if Caveat.of(text).code == _SKETCH)
+            committor._unsaid = next(own, None)
         if network is None:
             committor.requires_grad_(False)
         return committor.eval()

@@ -102,7 +102,7 @@ def brute_force(job: Job, paths: PlainPaths, runs: int) -> Estimate:
     result = replace(result, observables=observables, arrays=arrays)
     result = with_cycles(result, table, dt, mean(dt * table["since_return"], "time"))
     if result.steps and not (table["inside"].any() or table["loops"].any()):
-        result = with_warnings(result, start_beyond_barrier(len(table["steps"])))
+        result = with_warnings(result, start_beyond_barrier())
     return replace(result, settings={"runs": runs, "paths": runs * paths.replicas})
 
 

@@ -69,6 +69,7 @@ class Cycles:
         outward: The engine of `leaving`; the surface is at its level `surface`.
         engine: The engine of the transition itself.
         origin: The problem's start, if `start_law` is instead where paths from it enter A.
+        entering: The share of a pilot's paths that did so.
     """
 
     outward: Engine
@@ -80,6 +81,7 @@ class Cycles:
     cycles: int
     seed: int
     origin: Any = None
+    entering: float = 1.0
 
     def __post_init__(self) -> None:
         self.bytes_per_run = self.replicas * (self.cycles + 4) * self.engine.replica_bytes

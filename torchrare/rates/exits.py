@@ -22,7 +22,7 @@ from torchrare.problems import StateFunction, Transition
 from torchrare.rates.core import Core
 from torchrare.rates.cycles import Cycles, leaving
 from torchrare.rates.first_passages import start_terms
-from torchrare.results.caveats import Caveat
+from torchrare.results.caveats import Caveat, start_beyond_barrier
 from torchrare.results.estimates import Estimate, with_warnings
 from torchrare.results.formulas import from_terms
 
@@ -138,6 +138,8 @@ def sample_time(
         paths=probability.paths,
     )
     result = replace(result, observables=result.observables | probability.observables)
+    if cycles.origin is not None and not terms["start_kept"].any():
+        result = with_warnings(result, start_beyond_barrier())
     if "path_steps" not in table and "duration" in result.observables:
         result = with_warnings(result, *_unseen_wells(result, walk, dt))
     return TimeSample(result, probability)

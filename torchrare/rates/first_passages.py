@@ -1,9 +1,11 @@
 """The way from a start outside A until it first enters a set, which cycles would seldom take.
 
 Cycles pass through the start once for each transition. So if transitions are rare, and yet a path
-from the start may well go straight to B, that first passage has to be sampled by itself.
+from the start may well go straight to B, or takes long to reach A, that first passage has to be
+sampled by itself.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -48,7 +50,7 @@ class FirstPassages:
 
 
 def split_off_start(job: Job, cycles: Cycles) -> tuple[Cycles, int]:
-    """If paths from the start often go straight to B, cycles from where the others enter A.
+    """If paths from the start are slow or often go straight to B, cycles from where they enter A.
 
     Otherwise `cycles` as they are. The steps of the pilot come second.
     """
@@ -57,15 +59,22 @@ def split_off_start(job: Job, cycles: Cycles) -> tuple[Cycles, int]:
     table = job.run(pilot, 1)
     hit, steps = table["hit"][0], int(table["steps"].sum())
     if hit.all():
-        job.warnings += [start_beyond_barrier(count)] * bool(steps)
-    elif hit.sum() >= policy.FEWEST_DIRECT_HITS:
-        entries = sampler_of(table["ends"][0, ~hit])
-        cycles = replace(cycles, start_law=entries, origin=cycles.start_law)
-    return cycles, steps
+        job.warnings += [start_beyond_barrier()] * bool(steps)
+    if hit.all() or not steps:
+        return cycles, steps
+    entries, share = sampler_of(table["ends"][0, ~hit]), 1 - float(hit.double().mean())
+    from_a = replace(cycles, start_law=entries, origin=cycles.start_law, entering=share)
+    if hit.sum() >= policy.FEWEST_DIRECT_HITS:
+        return from_a, steps
+    one_each = replace(from_a, burn_in=0, cycles=1, seed=job.seed_for("first cycles"))
+    spent = int(job.run(one_each, 1)["steps"].sum())
+    is_long = steps / count > policy.LONG_PASSAGE * spent / cycles.replicas
+    return from_a if is_long else cycles, steps + spent
 
 
 def start_terms(job: Job, cycles: Cycles, runs: int, count: int) -> tuple[dict[str, Tensor], int]:
     """The columns that "mean_time_from_start" adds, from `count` paths a run, and their steps."""
+    count = max(count, math.ceil(policy.ENTRIES_PER_RUN / cycles.entering))
     engine, seed = cycles.engine, job.seed_for("first passages", cycles.seed)
     table = job.run(FirstPassages(engine, cycles.origin, count, seed), runs)
     hit, times = table["hit"], engine.process.dynamics.dt * table["steps"].double()

@@ -25,11 +25,11 @@ def warn(text: str) -> None:
     warnings.warn(TorchrareWarning(text), stacklevel=depth)
 
 
-def start_beyond_barrier(paths: int) -> Caveat:
+def start_beyond_barrier() -> Caveat:
     """For a time, by any route, of which no path has shown the long part."""
     return Caveat(
         "start-beyond-barrier",
-        f"All {paths:,} plain paths from the start went straight to B, and this is their time. A "
+        "All the plain paths from the start went straight to B, and this is their time. A "
         "rare path that falls back to A could make the mean far longer. Start in or near A, or add "
         "the time from A, multiplied by P(A before B).",
     )

@@ -36,6 +36,7 @@ _UNVERIFIED = Caveat(
     "Different releases computed these results, with steps that have the same parameters but other "
     "operations. If you edited the potential or the step in between, do not merge them.",
 )
+_NEAR_AIM = 4
 _DISAGREEMENT = 0.01  # A bound on the chance of a false warning, if the intervals are right.
 
 
@@ -211,7 +212,7 @@ def _across_methods(parts: list[Estimate], methods: list[str]) -> tuple[Estimate
     # A rare event's error grows with its estimate, so absolute errors would favour low ones.
     relative = parts[0].quantity in _POSITIVE
     errors = inner.new_tensor([g.rel_error if relative else g.std_error for g in groups])
-    if all(part.settings.get("rel_error") for part in parts):
+    if all(map(_has_met_its_aim, parts)):
         # A sample's own error is large when it has met what is rare, so weights by that run low.
         aims = [p.diagnostics.get("merged", 1) / p.settings["rel_error"] ** 2 for p in parts]
         errors = inner.new_tensor([sum(aims[i] for i in indices) ** -0.5 for indices in members])
@@ -219,6 +220,12 @@ def _across_methods(parts: list[Estimate], methods: list[str]) -> tuple[Estimate
     for indices, weight in zip(members, outer, strict=True):
         inner[indices] *= weight
     return _weighted_mean(groups, outer), inner
+
+
+def _has_met_its_aim(part: Estimate) -> bool:
+    """Whether it is about as precise as was asked for, which `runs` or a budget may overrule."""
+    aim = part.settings.get("rel_error") or math.nan
+    return aim / _NEAR_AIM < part.rel_error < aim * _NEAR_AIM
 
 
 def _require_errors(parts: list[Estimate]) -> None:

@@ -252,7 +252,7 @@ def sample_flux(
     if not started.steps.any() and started.side.all():
         return with_warnings(result, stays.started_in_b()), crossings
     doubts: list[Caveat] = list(plan.doubts)
-    doubts += [start_beyond_barrier(len(started.side))] * bool(started.side.all())
+    doubts += [start_beyond_barrier()] * bool(started.side.all())
     if not pilot.doubts:
         doubts += census.equilibrium_doubts(
             size, table["sum/signatures"], sums["mass_a"], sums["flux"]
