@@ -174,25 +174,32 @@ class Choice:
         self.committor = learned = learn(shared, xi, design, settings, self._scales(), allowance)
         self.training_steps, self._advice = self.training_steps + learned.steps, learned.warnings
         is_late = pilots.time_left() < (1 - policy.SAMPLE_SHARE) * (pilots.seconds or 0)
-        return [] if is_late and self._last_ams().has_hits else self._with_committor(learned)
+        if is_late and self._last_ams().has_hits:
+            return []
+        # With nothing to beat, pilots would grow without bound where more learning is the remedy.
+        is_stopgap = settings.keys() >= _BRIEF.keys() and self._rivals[0].is_hopeless
+        most = policy.PILOT_SHARE * allowance if is_stopgap and learned.warnings else math.inf
+        return self._with_committor(learned, most)
 
     @property
     def _device(self) -> torch.device:
         return self.pilots.sampler.options.placement["device"]
 
-    def _with_committor(self, committor: Callable[..., Tensor]) -> list[Sample]:
+    def _with_committor(
+        self, committor: Callable[..., Tensor], most: float = math.inf
+    ) -> list[Sample]:
         pilots = self.pilots
         splitting = pilots.first(Splitting(committor))
         found = []
         if guided := pilots.guided(
             committor, splitting, bar := self._bar([*self._rivals, splitting])
         ):
-            found.append(pilots.grown(guided, policy.PILOT_SHARE * bar, rival=bar))
+            found.append(pilots.grown(guided, min(most, policy.PILOT_SHARE * bar), rival=bar))
         if (
             not found
             or self._handicapped(found[0]) > pilots.finishing(splitting) / policy.STAGING_GAIN
         ):
-            splitting = self._settled(splitting, self._bar([*self._rivals, *found]))
+            splitting = self._settled(splitting, self._bar([*self._rivals, *found]), most)
         return [*found, splitting]
 
     def _settled(self, pilot: Sample, bar: float, most: float = math.inf) -> Sample:
