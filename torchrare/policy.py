@@ -123,6 +123,7 @@ ADAM_RATE, ADAM_BETAS, ADAM_WARM_UP = 5e-3, (0.9, 0.99), 20  # A short memory, a
 
 # Learning: tests of symmetry.
 MOST_RAW_NUMBERS = 8  # The network learns the symmetries of so few by itself.
+MOST_BATH_COORDINATES = 32  # And it learns to ignore so many that the sets do not read.
 MOST_PROBES, TRIAL_NUMBERS = 16, 2048  # Few states, since a large one shows more by itself.
 TRIAL_STEPS_IF_BLACK_BOX = 256  # Enough for a solute in a solvent, and 1% of a round's bursts.
 WITNESSES = 128  # The states among which those nearest to the sets are sought.

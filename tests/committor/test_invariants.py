@@ -257,3 +257,9 @@ def test_bad_input_is_refused():
         made.features(states[:, :7])
     with pytest.raises(tr.TorchrareError, match="Upgrade"):
         Invariants(made.features.recipe | {"version": 99})
+
+
+def test_idle_coordinates_are_not_taken_for_a_solvent():
+    study = tr.systems.muller_brown()
+    states = tr.ams(study.problem, study.xi, replicas=32, runs=4).arrays["states"]
+    assert invariant_features(study.problem, states) is None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, compress, product
 from typing import Any
 
 import torch
@@ -34,6 +34,12 @@ def particle_recipe(trial: Trial, states: Tensor) -> Recipe | None:
     most = policy.MOST_PAIRED if has_space else policy.MOST_PAIRED_WITHOUT_SPACE
     centres = sum(len(members) for members, seen in zip(classes, read, strict=True) if seen)
     shells = list(policy.SHELLS) if centres * count <= most**2 else []
+    is_placed = not (has_space or recipe["free"] or any(recipe["box"]))
+    if is_placed and all(len(members) <= 2 for members in compress(classes, read)):
+        # What is alike is only a bath. Its nearness to the other coordinates would be sharp noise.
+        if count <= policy.MOST_BATH_COORDINATES:
+            return None
+        shells = []
     some = states[:: max(1, len(states) // 16)].reshape(-1, recipe["parts"], count, axes)[:, 0]
     apart = _nearest(some[:, :: max(1, count // 64), None] - some[:, None], recipe["box"])
     # A low quantile finds the bonds in a dilute gas too.
