@@ -165,7 +165,7 @@ class Choice:
         allowance: float,
     ) -> list[Sample]:
         """Set `committor`, and return the pilots that use it, if there is time for any."""
-        pilots, sampler = self.pilots, self.pilots.sampler
+        pilots, sampler, is_first = self.pilots, self.pilots.sampler, self.committor is None
         seed = sampler.job.seed_for("learn", len(pilots.samples))
         placement, max_steps = sampler.options.placement, sampler.process.max_steps
         shared = Options(design.problem, seed, progress=False, max_steps=max_steps, **placement)
@@ -177,7 +177,7 @@ class Choice:
         if is_late and self._last_ams().has_hits:
             return []
         # With nothing to beat, pilots would grow without bound where more learning is the remedy.
-        is_stopgap = settings.keys() >= _BRIEF.keys() and self._rivals[0].is_hopeless
+        is_stopgap = is_first and self._rivals[0].is_hopeless
         most = policy.PILOT_SHARE * allowance if is_stopgap and learned.warnings else math.inf
         return self._with_committor(learned, most)
 
@@ -191,9 +191,8 @@ class Choice:
         pilots = self.pilots
         splitting = pilots.first(Splitting(committor))
         found = []
-        if guided := pilots.guided(
-            committor, splitting, bar := self._bar([*self._rivals, splitting])
-        ):
+        bar = self._bar([*self._rivals, splitting])
+        if guided := pilots.guided(committor, splitting, bar):
             found.append(pilots.grown(guided, min(most, policy.PILOT_SHARE * bar), rival=bar))
         if (
             not found

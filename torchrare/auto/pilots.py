@@ -80,9 +80,8 @@ class Pilots:
         tried = (p.candidate for p in self.samples if isinstance(p.candidate, Staged))
         if any(staged.xi is splitting.xi for staged in tried):
             return pilot
-        if (pilot.price > most and not is_due) or self.affordable(
-            pilot, pilot.size, policy.PILOT_SHARE
-        ) < pilot.size:
+        is_dear = pilot.price > most and not is_due
+        if is_dear or self.affordable(pilot, pilot.size, policy.PILOT_SHARE) < pilot.size:
             return pilot
         if splitting.period == 1:
             splitting = replace(splitting, period=self._period(splitting, pilot.probability))

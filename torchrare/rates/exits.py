@@ -115,10 +115,8 @@ def sample_time(
         "reactive_time": dt * table["out_steps"] + table["mean/duration"],
     }
     if "path_steps" in table:  # Stages also follow the excursions that plain cycles seldom make.
-        p, cycle = (
-            table["log_value"].exp(),
-            out_steps[:, turn].double().mean(1) + table["path_steps"],
-        )
+        p = table["log_value"].exp()
+        cycle = out_steps[:, turn].double().mean(1) + table["path_steps"]
         returning = dt * cycle - (p * terms["reactive_time"]).nan_to_num(0)
         terms["loops"] = returned[0].numel() * (1 - p).clamp(min=0)
         terms["loop_time"] = torch.where(p < 1, returning / (1 - p), 0)

@@ -58,9 +58,10 @@ def split_off_start(job: Job, cycles: Cycles) -> tuple[Cycles, int]:
     pilot = FirstPassages(cycles.engine, cycles.start_law, count, job.seed_for("first passages"))
     table = job.run(pilot, 1)
     hit, steps = table["hit"][0], int(table["steps"].sum())
+    if not steps:  # Every start lies in a set.
+        return cycles, 0
     if hit.all():
-        job.warnings += [start_beyond_barrier()] * bool(steps)
-    if hit.all() or not steps:
+        job.warnings.append(start_beyond_barrier())
         return cycles, steps
     entries, share = sampler_of(table["ends"][0, ~hit]), 1 - float(hit.double().mean())
     from_a = replace(cycles, start_law=entries, origin=cycles.start_law, entering=share)

@@ -44,9 +44,9 @@ def merge(*results: Stored | Iterable[Stored], same_problem: bool = False) -> Es
     """Combine independent results for one problem, such as those of a job array over seeds.
 
     Runs of one method and size are pooled, as if one job had made them all. Results of one method
-    with different sizes are weighted by their size, which is unbiased too. So are the weights of
-    different methods that `estimate` or `estimate_time` chose, which follow from `rel_error`. Other
-    methods are weighted by their precision, which favours an error bar that is too small by chance.
+    with different sizes are weighted by their size, which is unbiased too. Different methods that
+    each came near the `rel_error` asked of them are weighted by those aims. Any others are weighted
+    by their precision, which favours an error bar that is too small by chance.
 
     Args:
         results: Estimates, or the paths of saved ones; or one list of them.
